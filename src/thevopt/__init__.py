@@ -1,0 +1,1 @@
+"""Block-structured optimisation on MPI."""

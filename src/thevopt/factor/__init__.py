@@ -1,0 +1,1 @@
+"""Factorisations of blocks that stop at their ports."""

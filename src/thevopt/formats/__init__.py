@@ -1,0 +1,1 @@
+"""Text to plain data and back. No MPI and no solver."""

@@ -1,0 +1,1 @@
+"""Application data turned into problems."""

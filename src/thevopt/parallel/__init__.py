@@ -1,0 +1,1 @@
+"""Communicators, collective errors and threads."""

@@ -1,0 +1,1 @@
+"""Tearing graphs and matrices into blocks."""

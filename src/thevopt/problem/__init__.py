@@ -1,0 +1,1 @@
+"""The problem type, its distributed form and its results."""

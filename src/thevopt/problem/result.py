@@ -1,0 +1,114 @@
+"""What a method returns, and what users get."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from thevopt.arrays import Floats
+from thevopt.problem.batch import Batch
+
+Status = Literal[
+    "optimal",
+    "infeasible",
+    "unbounded",
+    "iteration_limit",
+    "time_limit",
+    "interrupted",
+    "numerical_failure",
+]
+
+
+@dataclass(frozen=True)
+class BatchSolution:
+    """A point for one batch, with one row per block.
+
+    Duals are those of the assembled problem, so they include the weights. A constraint's dual
+    is the derivative of the objective by its bound, and `reduced_costs = gradient - A' duals`.
+    """
+
+    batch: Batch
+    values: Floats
+    reduced_costs: Floats
+    activities: Floats
+    duals: Floats
+
+
+@dataclass(frozen=True)
+class BlockSolution:
+    """The values and duals of one block."""
+
+    name: str
+    path: tuple[int, ...]
+    values: Floats
+    reduced_costs: Floats
+    activities: Floats
+    duals: Floats
+
+
+@dataclass(frozen=True)
+class Table:
+    """Figures for people to read, such as the first-stage decisions or the loaded lines."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str | float]]
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of a solve. All ranks hold the same figures, and each its own blocks."""
+
+    status: Status
+    objective: float
+    iterations: int
+    primal_residual: float
+    dual_residual: float
+    gap: float
+    method: str
+    kkt: str | None = None
+    krylov_iterations: int = 0
+    variables: int = 0
+    constraints: int = 0
+    blocks: int = 0
+    ports: int = 0
+    ranks: int = 1
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    peak_memory_mb: Sequence[float] = ()
+    #: The root block, on every rank: the linking variables and the linking constraints.
+    root: BlockSolution | None = None
+    #: Further figures of the method or the model. They become keys of the JSON output.
+    details: Mapping[str, Any] = field(default_factory=dict)
+    _tables: Sequence[Table] = field(default=(), repr=False)
+    _solution: Sequence[BatchSolution] = field(default=(), repr=False)
+    #: The checked ray of an `infeasible` problem (in `duals`) or an `unbounded` one (`values`).
+    _ray: Sequence[BatchSolution] = field(default=(), repr=False)
+
+    def local_blocks(self) -> Iterator[BlockSolution]:
+        """Yield the blocks that this rank owns."""
+        for part in self._solution:
+            for block in range(part.batch.count):
+                yield block_solution(part, block)
+
+    def block(self, *path: int) -> BlockSolution | None:
+        """Return a block by its index at each level, or None if another rank owns it."""
+        for part in self._solution:
+            if part.batch.depth == len(path):
+                found = np.flatnonzero((part.batch.paths == path).all(axis=1))
+                if len(found):
+                    return block_solution(part, int(found[0]))
+        return None
+
+
+def block_solution(part: BatchSolution, block: int) -> BlockSolution:
+    return BlockSolution(
+        part.batch.block_name(block),
+        part.batch.path(block),
+        part.values[block],
+        part.reduced_costs[block],
+        part.activities[block],
+        part.duals[block],
+    )
