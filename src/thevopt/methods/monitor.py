@@ -5,9 +5,13 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 from thevopt.parallel.comm import Communicator
+from thevopt.parallel.signals import Requests
 from thevopt.problem.result import Status
+from thevopt.problem.state import State
+from thevopt.problem.tree import Tree
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,17 @@ class Iteration:
     figures: Mapping[str, float]
 
 
+class Store(Protocol):
+    """Where checkpoints go. Both calls are collective."""
+
+    #: Seconds between checkpoints, or None if none are written.
+    interval: float | None
+
+    def load(self, tree: Tree) -> State | None: ...
+
+    def save(self, tree: Tree, state: State, iteration: int) -> None: ...
+
+
 class Monitor:
     """Passes on notes and iterations, and decides for all ranks together when to stop."""
 
@@ -29,26 +44,60 @@ class Monitor:
         time_limit: float | None = None,
         callback: Callable[[Iteration], bool | None] | None = None,
         note: Callable[[str], None] | None = None,
+        store: Store | None = None,
+        requests: Requests | None = None,
     ) -> None:
         self._comm = comm
         self._time_limit = time_limit
         self._callback = callback
         self._note = note
-        self._started = time.perf_counter()
+        self._store = store
+        self._requests = requests or Requests()
+        self._source: tuple[Tree, Callable[[], State]] | None = None
+        self._started = self._saved = time.perf_counter()
+
+    @property
+    def resumable(self) -> bool:
+        """Whether the method has offered its state."""
+        return self._source is not None
 
     def note(self, text: str) -> None:
         """Put a sentence in the log. Only rank 0's is shown."""
         if self._note is not None and self._comm.rank == 0:
             self._note(text)
 
+    def resume(self, tree: Tree, snapshot: Callable[[], State]) -> State | None:
+        """Return the state to continue from, if any. Call it once, before the loop. Collective.
+
+        `iteration` calls `snapshot` on all ranks together whenever a checkpoint is due.
+        """
+        self._source = (tree, snapshot)
+        return None if self._store is None else self._store.load(tree)
+
     def iteration(self, number: int, limit: int, **figures: float) -> Status | None:
         """Record an iteration, and return the reason to stop if there is one. Collective."""
-        seconds = time.perf_counter() - self._started
+        now = time.perf_counter()
+        seconds = now - self._started
         asked = self._callback is not None and self._callback(Iteration(number, seconds, figures))
-        late = self._time_limit is not None and seconds >= self._time_limit
-        interrupted, timed_out = self._comm.allreduce([bool(asked), late], "max")
-        if interrupted:
-            return "interrupted"
-        if timed_out:
-            return "time_limit"
-        return "iteration_limit" if number >= limit else None
+        interval = None if self._store is None else self._store.interval
+        interrupted, timed_out, due = self._comm.allreduce(
+            [
+                bool(asked) or self._requests.stop,
+                self._time_limit is not None and seconds >= self._time_limit,
+                self._requests.save or (interval is not None and now - self._saved >= interval),
+            ],
+            "max",
+        )
+        stop: Status | None = "iteration_limit" if number >= limit else None
+        if interrupted or timed_out:
+            stop = "interrupted" if interrupted else "time_limit"
+        if (due or stop) and interval is not None:
+            self._save(number)
+        return stop
+
+    def _save(self, number: int) -> None:
+        if self._store is not None and self._source is not None:
+            tree, snapshot = self._source
+            self._store.save(tree, snapshot(), number)
+        self._requests.save = False
+        self._saved = time.perf_counter()

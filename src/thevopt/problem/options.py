@@ -1,8 +1,22 @@
-"""The options of a solve."""
+"""The options of a solve. This module loads no NumPy, as `--help` needs it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+import numbers
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from thevopt.errors import InputError, suggestion
+
+CHOICES = {
+    "method": ("interior-point", "primal", "dual", "prox", "rosen"),
+    "kkt": ("auto", "thevenin", "gmres", "refine", "simple"),
+    "preconditioner": ("auto", "block-diagonal", "replicate", "schur", "diagonal"),
+    "master": ("subgradient", "cutting-plane"),
+}
 
 
 @dataclass(frozen=True)
@@ -12,6 +26,61 @@ class Options:
     method: str = "interior-point"
     kkt: str = "auto"
     preconditioner: str = "auto"
+    master: str | None = None
+    momentum: bool = False
     tol: float | None = None
     max_iterations: int | None = None
     time_limit: float | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    #: Seconds between checkpoints.
+    checkpoint_every: float = 300.0
+    resume: str | os.PathLike[str] | None = None
+    #: Megabytes that the ranks of one node may use together. None finds the node's own limit.
+    memory_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            _check_choice(name, getattr(self, name), choices)
+        check_number("tol", self.tol, positive=True)
+        check_number("max_iterations", self.max_iterations, whole=True)
+        for name in ("time_limit", "checkpoint_every", "memory_limit"):
+            check_number(name, getattr(self, name), finite=False)
+        if self.master is not None and self.method not in ("primal", "dual"):
+            raise InputError(f"--master belongs to --method primal or dual, not {self.method}")
+        if self.momentum and self.method != "prox":
+            raise InputError(f"--momentum belongs to --method prox, not {self.method}")
+        if self.kkt == "thevenin" and self.preconditioner != "auto":
+            raise InputError("--kkt thevenin is direct, so it takes no --preconditioner")
+
+
+OPTION_NAMES = tuple(field.name for field in fields(Options))
+
+
+def flag(name: str) -> str:
+    """Spell a keyword as the command line does."""
+    return "--" + name.replace("_", "-")
+
+
+def check_known(names: Iterable[str], known: Sequence[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"there is no option '{name}'{suggestion(name, known)}")
+
+
+def check_number(
+    name: str, value: Any, *, whole: bool = False, positive: bool = False, finite: bool = True
+) -> None:
+    """Refuse all but None and numbers from 0 up."""
+    if value is None:
+        return
+    kind = numbers.Integral if whole else numbers.Real
+    number: Any = value if isinstance(value, kind) and not isinstance(value, bool) else math.nan
+    if not (number > 0 if positive else number >= 0) or (finite and number == math.inf):
+        wanted = f"a {'whole ' if whole else ''}number {'above 0' if positive else 'from 0 up'}"
+        raise InputError(f"{flag(name)} must be {wanted}, not {value!r}")
+
+
+def _check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if value not in choices and not (value is None and getattr(Options, name) is None):
+        hint = suggestion(str(value), choices)
+        raise InputError(f"{flag(name)} is '{value}'; choose from {', '.join(choices)}{hint}")

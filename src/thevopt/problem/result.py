@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from thevopt.arrays import Floats
+from thevopt.parallel.comm import Communicator
 from thevopt.problem.batch import Batch
 
 Status = Literal[
@@ -59,6 +61,18 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Rows:
+    """Lines of a solution file that share a kind and a block."""
+
+    kind: str
+    block: str
+    names: Sequence[str]
+    values: Floats
+    #: None leaves the column empty.
+    duals: Floats | None = None
+
+
+@dataclass(frozen=True)
 class Result:
     """The outcome of a solve. All ranks hold the same figures, and each its own blocks."""
 
@@ -86,6 +100,11 @@ class Result:
     _solution: Sequence[BatchSolution] = field(default=(), repr=False)
     #: The checked ray of an `infeasible` problem (in `duals`) or an `unbounded` one (`values`).
     _ray: Sequence[BatchSolution] = field(default=(), repr=False)
+    #: A model's own lines for the solution file, in place of `_solution`'s: this rank's share.
+    _rows: Callable[[], Iterable[Rows]] | None = field(default=None, repr=False)
+    #: A model's own kinds of solution file: a collective writer for each suffix, such as ".m".
+    _writers: Mapping[str, Callable[[Path], None]] = field(default_factory=dict, repr=False)
+    _comm: Communicator = field(default_factory=Communicator, repr=False, compare=False)
 
     def local_blocks(self) -> Iterator[BlockSolution]:
         """Yield the blocks that this rank owns."""

@@ -1,0 +1,1 @@
+"""What runs the tests: rank pools, the reference table and the command."""

@@ -1,0 +1,78 @@
+"""Running the command, or a script, in processes of its own."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import pytest
+
+from thevopt.parallel.launch import launch_command
+
+
+@dataclass(frozen=True)
+class Finished:
+    returncode: int
+    stdout: str
+    stderr: str
+
+    @property
+    def json(self):
+        """Standard output as one object of strict JSON."""
+        assert self.stdout, self.stderr
+        return json.loads(self.stdout, parse_constant=pytest.fail)
+
+
+def run_thevopt(*arguments, **options):
+    """Run `thevopt ARGUMENTS`. The options are those of `run_python`."""
+    return run_python("-m", "thevopt", *arguments, **options)
+
+
+def run_python(*arguments, timeout=100, **options):
+    """Run `python ARGUMENTS` to its end. The options are those of `start_python`."""
+    return finish(start_python(*arguments, **options), timeout)
+
+
+def start_python(*arguments, ranks=1, env=None, **options):
+    """Start `python ARGUMENTS`, under mpiexec for several `ranks`, with `env` added."""
+    words, environment = launch_command(ranks) if ranks > 1 else ([], dict(os.environ))
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(
+        [*words, sys.executable, *map(str, arguments)],
+        env={
+            name: value for name, value in (environment | (env or {})).items() if value is not None
+        },
+        text=True,
+        start_new_session=True,
+        **(streams | options),
+    )
+
+
+def finish(process, timeout=100):
+    try:
+        stdout, stderr = process.communicate(timeout=timeout)
+    finally:
+        stop(process)
+    return Finished(process.returncode, stdout, stderr)
+
+
+def descendants(pid):
+    """Return the processes below one, parents first."""
+    found = []
+    with contextlib.suppress(OSError):
+        for task in os.listdir(f"/proc/{pid}/task"):
+            with open(f"/proc/{pid}/task/{task}/children") as children:
+                found += map(int, children.read().split())
+    return found + [below for child in found for below in descendants(child)]
+
+
+def stop(process):
+    """End a process that `start_python` started, with all its ranks."""
+    if process.poll() is None:
+        for pid in [process.pid, *descendants(process.pid)]:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        process.wait()

@@ -1,0 +1,104 @@
+"""Starting ranks with the launcher that belongs to the loaded MPI library."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from thevopt.errors import InputError
+from thevopt.parallel.threads import usable_cores
+
+HOW_TO_GET_MPI = (
+    "install the system's MPI (on Debian: apt-get install openmpi-bin), "
+    "or run 'pip install mpich' in this environment"
+)
+_LAUNCHER_NAMES = ("mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.hydra", "mpiexec.mpich")
+
+
+@dataclass(frozen=True)
+class Library:
+    """The MPI library that mpi4py loads."""
+
+    version: str
+    path: Path | None
+
+    @property
+    def open_mpi(self) -> bool:
+        return "Open MPI" in self.version
+
+
+def library() -> Library:
+    """Load the MPI library without starting it."""
+    try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc.initialize = False
+            mpi4py.rc.finalize = True
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"no MPI library can be loaded ({cause}); {HOW_TO_GET_MPI}") from None
+    version = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
+    return Library(" ".join(version.split()), _mapped_library())
+
+
+def launcher(mpi: Library) -> Path:
+    """Find the `mpiexec` of a library. The first on PATH may belong to another."""
+    for candidate in _candidates(mpi):
+        if _is_open_mpi(candidate) == mpi.open_mpi:
+            return candidate
+    raise InputError(f"no mpiexec for {mpi.version} was found; {HOW_TO_GET_MPI}")
+
+
+def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
+    """Return the words that start a program on some ranks, and the environment that they need."""
+    mpi = library()
+    words = [str(launcher(mpi)), "-n", str(ranks)]
+    settings = {}
+    if mpi.open_mpi:
+        # thevopt says itself why it stopped, and after one rank's exit the others need no grace.
+        settings = {
+            "OMPI_ALLOW_RUN_AS_ROOT": "1",
+            "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+            "OMPI_MCA_orte_execute_quiet": "1",
+            "OMPI_MCA_odls_base_sigkill_timeout": "0",
+        }
+        # Its default binding would put two jobs on the same cores, and leave no core for BLAS.
+        words += ["--oversubscribe", "--bind-to", "none"]
+        if ranks > len(usable_cores()):
+            settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
+    return words, settings | dict(os.environ)
+
+
+def _mapped_library() -> Path | None:
+    try:
+        lines = Path("/proc/self/maps").read_text().splitlines()
+    except OSError:
+        return None
+    paths = (Path(line[line.index("/") :]) for line in lines if "/libmpi" in line)
+    return next((p for p in paths if p.name.startswith(("libmpi.", "libmpich."))), None)
+
+
+def _candidates(mpi: Library) -> Iterator[Path]:
+    beside = [] if mpi.path is None else [folder / "bin" for folder in mpi.path.parents[1:3]]
+    for folders in [*map(str, beside), str(Path(sys.prefix, "bin")), None]:
+        for name in _LAUNCHER_NAMES:
+            if found := shutil.which(name, path=folders):
+                yield Path(found)
+
+
+def _is_open_mpi(program: Path) -> bool:
+    name = program.resolve().name
+    if any(word in name for word in ("orterun", "prterun", "openmpi")):
+        return True
+    if any(word in name for word in ("hydra", "mpich")):
+        return False
+    import subprocess
+
+    answer = subprocess.run([program, "--version"], capture_output=True, text=True, check=False)
+    return any(word in answer.stdout for word in ("Open MPI", "OpenRTE"))
