@@ -164,13 +164,18 @@ def parse_either_format(path: PathLike, parse: Callable[[Source], T]) -> T:
     return parsed
 
 
-def sections(source: Source, keywords: Collection[str]) -> Iterator[tuple[Header, Cards]]:
-    """Yield each section's cards, in one or more pieces. The file must have an ENDATA line."""
+def sections(
+    source: Source, keywords: Collection[str], bare_words: bool = False
+) -> Iterator[tuple[Header, Cards]]:
+    """Yield each section's cards, in one or more pieces. The file must have an ENDATA line.
+
+    A single word in column 1 must be a keyword, unless `bare_words` allows it as data.
+    """
     header: Header | None = None
     ended = False
     last = 0
     for cards, flush, last in _pieces(source, read_chunks(source.path)):  # noqa: B007
-        cuts = [-1, *_header_cards(cards, flush, keywords, ended), len(cards)]
+        cuts = [-1, *_header_cards(cards, flush, keywords, ended or bare_words), len(cards)]
         for start, stop in itertools.pairwise(cuts):
             if start >= 0:
                 keyword, *arguments = cards.fields(start)
@@ -187,7 +192,7 @@ def sections(source: Source, keywords: Collection[str]) -> Iterator[tuple[Header
         raise source.error("the file ends without ENDATA, so it may be cut short", last)
 
 
-def _header_cards(cards: Cards, flush: Flags, keywords: Collection[str], ended: bool) -> list[int]:
+def _header_cards(cards: Cards, flush: Flags, keywords: Collection[str], lax: bool) -> list[int]:
     """Find the headers. Free files may start data in column 1 too, and name a row RHS."""
     candidates = np.flatnonzero(flush | (cards.count == 1))
     found = []
@@ -197,12 +202,15 @@ def _header_cards(cards: Cards, flush: Flags, keywords: Collection[str], ended: 
             titled = word.upper() in ("NAME", "TIME", "STOCH")
             if titled or cards.count[card] <= 2 or last[0].isalpha():
                 found.append(card)
-                ended = ended or word.upper() == "ENDATA"
-        elif flush[card] and cards.count[card] == 1 and word[:3].upper() not in ("MIN", "MAX"):
-            if not ended:
-                cause = f"{quoted(word)} is not a section{suggestion(word.upper()[:40], keywords)}"
-                raise cards.source.error(cause, cards.line[card])
+                lax = lax or word.upper() == "ENDATA"
+        elif flush[card] and cards.count[card] == 1 and not (lax or _is_sense(word)):
+            cause = f"{quoted(word)} is not a section{suggestion(word.upper()[:40], keywords)}"
+            raise cards.source.error(cause, cards.line[card])
     return found
+
+
+def _is_sense(word: str) -> bool:
+    return word[:3].upper() in ("MIN", "MAX")
 
 
 def _pieces(source: Source, chunks: Iterable[str]) -> Iterator[tuple[Cards, Flags, int]]:

@@ -44,10 +44,8 @@ _UNSUPPORTED = {
     "LAZYCONS": "lazy constraints",
     "USERCUTS": "user cuts",
 }
-_KEYWORDS = dict.fromkeys(
-    ["NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"]
-    + [*_QUADRATIC, *_UNSUPPORTED, "ENDATA"]
-)
+_LINEAR = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
+_KEYWORDS = dict.fromkeys([*_LINEAR, *_QUADRATIC, *_UNSUPPORTED, "ENDATA"])
 
 
 @dataclass(frozen=True, eq=False)

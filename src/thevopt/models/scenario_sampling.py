@@ -1,0 +1,47 @@
+"""Random draws that depend on a seed and a counter alone, so any rank can make any of them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from thevopt.arrays import Floats, Integers
+from thevopt.formats.smps_stoch import Factor
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def uniforms(seed: int, stream: int, counters: Integers) -> Floats:
+    """Return one number strictly between 0 and 1 for each counter (SplitMix64)."""
+    start = _mixed(_mixed(np.array([seed % 2**64], np.uint64) + _GOLDEN) + np.uint64(stream))
+    bits = _mixed(start + (counters.astype(np.uint64) + np.uint64(1)) * _GOLDEN)
+    return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**52
+
+
+def _mixed(state: Integers) -> Integers:
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
+
+
+def drawn(factor: Factor, levels: Floats) -> Floats:
+    """Return a factor's quantiles, with one row per level."""
+    if factor.law == "DISCRETE":
+        sums = np.cumsum(factor.probabilities)
+        return factor.outcomes[np.searchsorted(sums, levels * sums[-1])]
+    return _quantiles(factor.law, *factor.parameters, levels)[:, None]
+
+
+def _quantiles(law: str, first: float, second: float, levels: Floats) -> Floats:
+    if law == "UNIFORM":
+        return first + (second - first) * levels
+    from scipy import special
+
+    if law == "GAMMA":
+        return first * special.gammaincinv(second, levels)
+    if law == "BETA":
+        return special.betaincinv(first, second, levels)
+    normal = first + math.sqrt(second) * special.ndtri(levels)
+    with np.errstate(over="ignore"):
+        return normal if law == "NORMAL" else np.exp(normal)
