@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from thevopt.parallel.launch import launch_command
+from thevopt.parallel.launch import descendants, launch_command
 
 
 @dataclass(frozen=True)
@@ -57,16 +57,6 @@ def finish(process, timeout=100):
     finally:
         stop(process)
     return Finished(process.returncode, stdout, stderr)
-
-
-def descendants(pid):
-    """Return the processes below one, parents first."""
-    found = []
-    with contextlib.suppress(OSError):
-        for task in os.listdir(f"/proc/{pid}/task"):
-            with open(f"/proc/{pid}/task/{task}/children") as children:
-                found += map(int, children.read().split())
-    return found + [below for child in found for below in descendants(child)]
 
 
 def stop(process):

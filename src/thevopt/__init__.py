@@ -1,3 +1,55 @@
-"""Block-structured optimisation on MPI."""
+"""Block-structured optimisation on MPI.
+
+Names load on first use, so importing the package starts neither NumPy, MPI nor PETSc.
+"""
+
+from __future__ import annotations
+
+import importlib
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+    from thevopt.api import solve, write_solution
+    from thevopt.errors import InputError, InputWarning
+    from thevopt.problem.block import Block
+    from thevopt.problem.problem import Problem
+    from thevopt.problem.result import Result
+    from thevopt.readers import read
 
 __version__ = "0.1.0"
+__all__ = [
+    "Block",
+    "InputError",
+    "InputWarning",
+    "Problem",
+    "Result",
+    "read",
+    "solve",
+    "write_solution",
+]
+
+_HOMES = {
+    "Block": "problem.block",
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "Problem": "problem.problem",
+    "Result": "problem.result",
+    "read": "readers",
+    "solve": "api",
+    "write_solution": "api",
+}
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'thevopt' has no attribute '{name}'")
+        value = globals()[name] = getattr(importlib.import_module(f"thevopt.{_HOMES[name]}"), name)
+        return value

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
@@ -80,6 +80,26 @@ class Communicator:
         self.traffic.bytes += buffer.nbytes
         return (self.mpi.Bcast if wait else self.mpi.Ibcast)(buffer, root)
 
+    def gather_array(self, local: Floats, counts: Sequence[int]) -> Floats:
+        """Return the ranks' vectors, of these lengths, joined on rank 0 and empty elsewhere."""
+        local = np.array(local, dtype=np.float64)
+        if self.size == 1:
+            return local
+        self.traffic.bytes += local.nbytes
+        whole = np.empty(int(np.sum(counts)) if self.rank == 0 else 0)
+        self.mpi.Gatherv(local, (whole, list(counts)) if self.rank == 0 else None)
+        return whole
+
+    def scatter_array(self, whole: Floats, counts: Sequence[int]) -> Floats:
+        """Cut rank 0's vector into pieces of these lengths, and return this rank's."""
+        if self.size == 1:
+            return np.array(whole, dtype=np.float64)
+        local = np.empty(counts[self.rank])
+        self.traffic.bytes += local.nbytes
+        source = (np.ascontiguousarray(whole, np.float64), list(counts)) if self.rank == 0 else None
+        self.mpi.Scatterv(source, local)
+        return local
+
     def share(self, item: T, root: int = 0) -> T:
         """Return the root's object on every rank."""
         return item if self.size == 1 else self.mpi.bcast(item, root)
@@ -91,6 +111,34 @@ class Communicator:
     def allgather(self, item: T) -> list[T]:
         """Return every rank's object on every rank."""
         return [item] if self.size == 1 else self.mpi.allgather(item)
+
+    def stream(self, pieces: Iterable[str]) -> Generator[str, None, None]:
+        """Yield every rank's text on rank 0, in rank order, holding one piece at a time.
+
+        Every rank takes the first item, which is empty: on the others that call sends their
+        text. If rank 0 closes the generator early, they stop.
+        """
+        if self.size == 1:
+            yield ""
+            yield from pieces
+            return
+        private = self.mpi.Dup()
+        try:
+            if self.rank == 0:
+                yield from _receive_text(private, pieces)
+            else:
+                _send_text(private, pieces)
+                yield ""
+        finally:
+            private.Free()
+
+    def same_ranks(self, other: Communicator) -> bool:
+        """Tell whether two communicators have the same processes in the same order. Local."""
+        if self.size == 1 or other.size == 1:
+            return self.size == other.size
+        from mpi4py import MPI
+
+        return MPI.Comm.Compare(self.mpi, other.mpi) in (MPI.IDENT, MPI.CONGRUENT)
 
     def subgroup(self, ranks: Sequence[int]) -> Communicator:
         """Return a communicator of these ranks, in this order. Only they call; they `free` it."""
@@ -124,6 +172,30 @@ class Communicator:
         if first < self.size:
             message = self.share(str(failure), first)
             raise failure if failure is not None and first == self.rank else InputError(message)
+
+
+def _send_text(mpi: Any, pieces: Iterable[str]) -> None:
+    for piece in itertools.chain(pieces, [None]):
+        if not mpi.recv(source=0):
+            return
+        mpi.send(piece, 0)
+
+
+def _receive_text(mpi: Any, own: Iterable[str]) -> Iterator[str]:
+    unfinished = list(range(1, mpi.Get_size()))
+    try:
+        yield ""
+        yield from own
+        while unfinished:
+            mpi.send(True, unfinished[0])
+            piece = mpi.recv(source=unfinished[0])
+            if piece is None:
+                unfinished.pop(0)
+            else:
+                yield piece
+    finally:
+        for rank in unfinished:
+            mpi.send(False, rank)
 
 
 def _operation(reduction: Reduction) -> Any:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import os
 import shutil
+import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +18,7 @@ HOW_TO_GET_MPI = (
     "install the system's MPI (on Debian: apt-get install openmpi-bin), "
     "or run 'pip install mpich' in this environment"
 )
+_PR_SET_PDEATHSIG = 1
 _LAUNCHER_NAMES = ("mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.hydra", "mpiexec.mpich")
 
 
@@ -73,6 +76,25 @@ def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
         if ranks > len(usable_cores()):
             settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
     return words, settings | dict(os.environ)
+
+
+def descendants(pid: int) -> list[int]:
+    """Return the processes of this node below one, parents first."""
+    found: list[int] = []
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        with suppress(OSError):
+            found += map(int, listing.read_text().split())
+    return found + [below for child in found for below in descendants(child)]
+
+
+def end_with_parent() -> Callable[[], object] | None:
+    """Return what a child calls so that it gets SIGTERM if this process is killed."""
+    if sys.platform != "linux":
+        return None
+    import ctypes
+
+    prctl = ctypes.CDLL(None).prctl
+    return lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
 def _mapped_library() -> Path | None:

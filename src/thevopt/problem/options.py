@@ -15,7 +15,15 @@ CHOICES = {
     "method": ("interior-point", "primal", "dual", "prox", "rosen"),
     "kkt": ("auto", "thevenin", "gmres", "refine", "simple"),
     "preconditioner": ("auto", "block-diagonal", "replicate", "schur", "diagonal"),
-    "master": ("subgradient", "cutting-plane"),
+    "master": ("subgradient", "cutting-plane", "bisection"),
+    "step_rule": ("diminishing", "square-summable", "constant"),
+}
+_METHODS_OF = {
+    "master": ("primal", "dual"),
+    "step": ("primal", "dual"),
+    "step_rule": ("primal", "dual"),
+    "momentum": ("prox",),
+    "resistance": ("prox",),
 }
 
 
@@ -27,7 +35,12 @@ class Options:
     kkt: str = "auto"
     preconditioner: str = "auto"
     master: str | None = None
+    #: The subgradient master's first step.
+    step: float | None = None
+    step_rule: str | None = None
     momentum: bool = False
+    #: Of the ports in the prox method: "balanced", "thevenin" or a number.
+    resistance: str | float | None = None
     tol: float | None = None
     max_iterations: int | None = None
     time_limit: float | None = None
@@ -42,13 +55,16 @@ class Options:
         for name, choices in CHOICES.items():
             _check_choice(name, getattr(self, name), choices)
         check_number("tol", self.tol, positive=True)
+        check_number("step", self.step, positive=True)
+        if self.resistance not in ("balanced", "thevenin"):
+            check_number("resistance", self.resistance, positive=True)
         check_number("max_iterations", self.max_iterations, whole=True)
         for name in ("time_limit", "checkpoint_every", "memory_limit"):
             check_number(name, getattr(self, name), finite=False)
-        if self.master is not None and self.method not in ("primal", "dual"):
-            raise InputError(f"--master belongs to --method primal or dual, not {self.method}")
-        if self.momentum and self.method != "prox":
-            raise InputError(f"--momentum belongs to --method prox, not {self.method}")
+        for name, methods in _METHODS_OF.items():
+            if getattr(self, name) and self.method not in methods:
+                owners = " or ".join(methods)
+                raise InputError(f"{flag(name)} belongs to --method {owners}, not {self.method}")
         if self.kkt == "thevenin" and self.preconditioner != "auto":
             raise InputError("--kkt thevenin is direct, so it takes no --preconditioner")
 

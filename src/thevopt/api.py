@@ -1,0 +1,189 @@
+"""Solving a problem, and writing its solution."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, TextIO
+
+from thevopt.errors import InputError
+from thevopt.formats.solution import csv_chunks, solution_rows
+from thevopt.formats.text import atomic_writer, plain_name
+from thevopt.methods.monitor import Iteration, Monitor
+from thevopt.parallel.comm import Communicator
+from thevopt.parallel.memory import peak_megabytes
+from thevopt.parallel.signals import catching_signals
+from thevopt.parallel.threads import divided_cores
+from thevopt.parallel.world import communicator
+from thevopt.problem.nonlinear import is_nonlinear
+from thevopt.problem.options import OPTION_NAMES, Options, check_known
+from thevopt.problem.problem import Problem
+from thevopt.problem.result import BlockSolution, Result, block_solution
+from thevopt.problem.tree import Tree
+from thevopt.readers import origin, read
+from thevopt.report.log import Log
+
+Callback = Callable[[Iteration], bool | None]
+Method = Callable[[Tree, Options, Monitor, Result | None], Result]
+
+
+def solve(
+    problem: Problem,
+    *,
+    comm: Any = None,
+    callback: Callback | None = None,
+    start: Result | None = None,
+    log: bool | TextIO = False,
+    **options: Any,
+) -> Result:
+    """Solve a problem. Collective.
+
+    `options` are those of `thevopt solve`, such as `method="prox"`, `kkt="gmres"`, `tol=1e-6` or
+    `time_limit=60`. `comm` is an mpi4py communicator: by default the one on which the problem
+    was read, or else that of all ranks. `callback` gets each iteration's `number`, `seconds` and
+    `figures` on every rank, and stops the solve by returning True on any. `start` is an earlier
+    result for a problem of the same shape on the same ranks. `log` prints the iteration log on
+    rank 0, to standard output or to a stream.
+    """
+    check_known(options, OPTION_NAMES)
+    settings = Options(**options)
+    if start is not None and not isinstance(start, Result):
+        raise InputError(
+            f"start must be the Result of an earlier solve, not a {type(start).__name__}"
+        )
+    problem, ranks = _placed(problem, comm)
+    printer = Log((sys.stdout if log is True else log or None) if ranks.rank == 0 else None)
+
+    def observe(iteration: Iteration) -> bool | None:
+        printer.iteration(iteration)
+        return None if callback is None else callback(iteration)
+
+    with divided_cores(ranks.mpi), catching_signals(settings.checkpoint is not None) as requests:
+        started = time.perf_counter()
+        monitor = Monitor(ranks, settings.time_limit, observe, printer.note, None, requests)
+        direct = getattr(problem, "_solve", None)
+        result = None if direct is None else direct(ranks, settings, monitor)
+        if result is None:
+            result = _iterate(problem, ranks, settings, monitor, start)
+        return _measured(result, problem, ranks, time.perf_counter() - started)
+
+
+def write_solution(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write a solution as CSV, or in a model's own format if the suffix names one. Collective.
+
+    The ranks pass their lines to rank 0 a piece at a time, and the file appears only when whole.
+    """
+    path, comm = Path(path), result._comm
+    if writer := result._writers.get(plain_name(path).suffix.lower()):
+        writer(path)
+        return
+    check_solution_suffix(path, result._writers)
+    rows = solution_rows(result._solution) if result._rows is None else result._rows()
+    chunks = comm.stream(csv_chunks(rows, header=comm.rank == 0))
+    with comm.shared_errors(), closing(chunks):
+        next(chunks)
+        if comm.rank == 0:
+            with atomic_writer(path) as stream:
+                stream.writelines(chunks)
+
+
+def check_solution_suffix(path: Path, own: Iterable[str]) -> None:
+    """Refuse a name that promises a format other than CSV and a model's own."""
+    suffix = plain_name(path).suffix.lower()
+    if suffix not in own and suffix in (".m", ".json", ".npz", ".xlsx", ".mps", ".lp", ".html"):
+        kinds = " or ".join([".csv", *own])
+        raise InputError(f"this problem's solution is written as {kinds}, not {suffix}", path)
+
+
+def _placed(problem: Problem, comm: Any) -> tuple[Problem, Communicator]:
+    """Return a problem and its ranks. A file is read again if other ranks are to solve it."""
+    if not isinstance(problem, Problem):
+        hint = "; read a file with thevopt.read" if isinstance(problem, str | os.PathLike) else ""
+        raise InputError(f"solve needs a Problem, not a {type(problem).__name__}{hint}")
+    source = origin(problem)
+    ranks = source.comm if comm is None and source is not None else communicator(comm)
+    if source is not None and not ranks.same_ranks(source.comm):
+        problem = read(*source.paths, comm=ranks, format=source.format, **source.options)
+    return problem, ranks
+
+
+def _iterate(
+    problem: Problem, comm: Communicator, options: Options, monitor: Monitor, start: Result | None
+) -> Result:
+    started = time.perf_counter()
+    with closing(problem._distribute(comm)) as tree:
+        monitor.note(tree_summary(tree))
+        method = _method(tree, options)
+        distributed = time.perf_counter()
+        result = method(tree, options, monitor, start and _in_sense(start, tree.sense))
+        phases = {"setup": distributed - started, "solve": time.perf_counter() - distributed}
+        result = _in_sense(result, tree.sense)
+        sizes = asdict(tree.sizes)
+        result = replace(
+            result,
+            details={"nonzeros": sizes.pop("nonzeros"), **result.details},
+            seconds={**phases, **result.seconds},
+            root=comm.share(_root(result)),
+            _comm=comm,
+            **sizes,
+        )
+        return problem._conclude(result, tree)
+
+
+def tree_summary(tree: Tree) -> str:
+    sizes = tree.sizes
+    return (
+        f"{sizes.variables:,} variables, {sizes.constraints:,} constraints, "
+        f"{sizes.nonzeros:,} nonzeros in {sizes.blocks:,} block{'s' * (sizes.blocks != 1)} "
+        f"with {sizes.ports:,} port{'s' * (sizes.ports != 1)}"
+    )
+
+
+def _method(tree: Tree, options: Options) -> Method:
+    if options.method == "rosen":
+        from thevopt.methods.rosen import solve_rosen
+
+        return solve_rosen
+    if options.method != "interior-point":
+        from thevopt.methods.decomposition import solve_decomposed
+
+        return solve_decomposed
+    if is_nonlinear(tree):
+        from thevopt.methods.nonconvex import solve_nonconvex
+
+        return solve_nonconvex
+    from thevopt.methods.convex import solve_convex
+
+    return solve_convex
+
+
+def _in_sense(result: Result, sense: float) -> Result:
+    """Turn a result of the minimisation into one of the user's problem, or back."""
+    if sense > 0:
+        return result
+    flipped = [
+        replace(part, duals=-part.duals, reduced_costs=-part.reduced_costs)
+        for part in result._solution
+    ]
+    return replace(result, objective=-result.objective, _solution=flipped)
+
+
+def _root(result: Result) -> BlockSolution | None:
+    return next((block_solution(p, 0) for p in result._solution if p.batch.depth == 0), None)
+
+
+def _measured(result: Result, problem: Problem, comm: Communicator, seconds: float) -> Result:
+    """Add the time of each phase on its slowest rank, and each rank's memory."""
+    source = origin(problem)
+    reading = 0.0 if source is None else source.seconds
+    own = {"read": reading, "setup": 0.0, "solve": seconds, **result.seconds}
+    own["total"] = reading + seconds
+    everyone: Sequence[tuple[dict[str, float], float]] = comm.allgather((own, peak_megabytes()))
+    slowest = {name: max(times.get(name, 0.0) for times, _ in everyone) for name in everyone[0][0]}
+    memory = [megabytes for _, megabytes in everyone]
+    return replace(result, seconds=slowest, peak_memory_mb=memory, ranks=comm.size, _comm=comm)

@@ -1,0 +1,59 @@
+"""`thevopt solve`."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import thevopt
+from thevopt.cli.arguments import add_reading, add_solving, solving_options
+from thevopt.problem.options import Options
+
+if TYPE_CHECKING:
+    from thevopt.cli.session import Session
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_reading(parser)
+    add_solving(parser)
+    add = parser.add_argument_group("checkpoints").add_argument
+    add(
+        "--checkpoint",
+        metavar="DIR",
+        help="save the iterate at intervals, on SIGUSR1 and on a stop",
+    )
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="the interval (default: 300)")
+    add("--resume", metavar="DIR", help="continue from a checkpoint, on any number of ranks")
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--solution", type=Path, metavar="OUT.csv", help="write values and duals (or OUT.m: a case)"
+    )
+    parser.epilog = "Options such as -ksp_monitor and -log_view are passed on to PETSc."
+
+
+def execute(arguments: argparse.Namespace, session: Session) -> int:
+    from thevopt import api
+    from thevopt.report import outcome
+
+    options = solving_options(arguments)
+    Options(**options)
+    session.check_output(arguments.solution)
+    size = session.comm.size
+    session.note(f"thevopt {thevopt.__version__} on {size} rank{'s' * (size != 1)}")
+    problem = session.read()
+    if arguments.solution is not None:
+        api.check_solution_suffix(arguments.solution, getattr(problem, "_solution_suffixes", ()))
+    session.note(outcome.heading(problem, arguments.files))
+    result = api.solve(problem, comm=session.comm, log=session.log, **options)
+    session.collect_warnings()
+    if session.log:
+        for table in outcome.tables(result):
+            session.table(table)
+    session.note()
+    session.say(outcome.summary(result))
+    session.emit(outcome.figures(result))
+    if arguments.solution is not None:
+        api.write_solution(result, arguments.solution)
+        session.note(f"solution    {arguments.solution}")
+    return 0 if result.status == "optimal" else 1

@@ -1,0 +1,76 @@
+"""A problem and its result, as text for people and as figures for programs."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from thevopt.problem.problem import Problem
+from thevopt.problem.result import Result, Table
+from thevopt.report.log import cell_text
+
+#: A table on the screen has at most this many variables; the solution file has them all.
+_SHOWN_VARIABLES = 20
+#: An interior point leaves variables this far from zero, relative to the largest.
+_NEGLIGIBLE = 1e-7
+
+
+def description(problem: Problem) -> Mapping[str, Any]:
+    """Return what a model says of itself."""
+    return getattr(problem, "_summary", dict)()
+
+
+def heading(problem: Problem, files: Sequence[str]) -> str:
+    facts = [f"{name.replace('_', ' ')} {cell_text(v)}" for name, v in description(problem).items()]
+    name = problem.name or os.path.basename(files[0])
+    return f"{name}: {', '.join(facts)}" if facts else name
+
+
+def figures(result: Result) -> dict[str, Any]:
+    """Return the object of `--json`."""
+    names = [
+        f.name for f in fields(result) if f.name[0] != "_" and f.name not in ("root", "details")
+    ]
+    own = {name: getattr(result, name) for name in names}
+    return own | {name: value for name, value in result.details.items() if name not in own}
+
+
+def tables(result: Result) -> Sequence[Table]:
+    """Return the model's tables, or else the root's largest variables by name."""
+    root = next((part for part in result._solution if part.batch.depth == 0), None)
+    if result._tables or root is None or result.status in ("infeasible", "unbounded"):
+        return [table for table in result._tables if len(table.rows)]
+    values = root.values[0]
+    sizes = np.abs(values)
+    nonzero = np.flatnonzero(sizes > _NEGLIGIBLE * max(1.0, sizes.max(initial=0.0)))
+    shown = np.sort(nonzero[np.argsort(-sizes[nonzero], kind="stable")[:_SHOWN_VARIABLES]])
+    title = "Linking variables" if result.ports else "Variables"
+    if len(shown) < len(values):
+        title += f" ({len(shown)} largest of {len(values):,}; {len(nonzero):,} are not zero)"
+    rows: list[list[str | float]] = [[root.batch.variable_name(i), values[i]] for i in shown]
+    return [Table(title, ("name", "value"), rows)] if rows else []
+
+
+def summary(result: Result) -> str:
+    """Return the closing lines of the log."""
+    seconds, memory = result.seconds, result.peak_memory_mb
+    how = ", ".join(filter(None, [result.method, result.kkt]))
+    krylov = f", {result.krylov_iterations} Krylov iterations" if result.krylov_iterations else ""
+    phases = ", ".join(f"{name} {seconds[name]:.2f}" for name in ("read", "setup", "solve"))
+    largest = f" ({max(memory):,.0f} on the largest rank)" if len(memory) > 1 else ""
+    lines = {
+        "status": result.status,
+        "objective": f"{result.objective:.10g}",
+        "iterations": f"{result.iterations} ({how}{krylov})",
+        "residuals": (
+            f"primal {result.primal_residual:.1e}, dual {result.dual_residual:.1e}, "
+            f"gap {result.gap:.1e}"
+        ),
+        "time": f"{seconds['total']:.2f} s ({phases})",
+        "memory": f"{sum(memory):,.0f} MB{largest}",
+    }
+    return "\n".join(f"{name:12}{text}" for name, text in lines.items())
