@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -198,7 +198,7 @@ def _revealed(source: Source, core: Core, factor: Factor) -> Factor:
         cause = f"{target} belongs to period {quoted(periods[first])}"
         raise source.error(f"{cause}, so it must be known {when} and cannot be random", factor.line)
     stage = factor.stage if 0 < factor.stage <= first else first
-    return Factor(**(vars(factor) | {"stage": stage}))
+    return replace(factor, stage=stage)
 
 
 class _Independent:

@@ -44,7 +44,9 @@ class TargetNames:
 
     def opening(self, cards: Cards, word: str) -> Flags:
         """Tell which cards start with BL or SC and are not about a column of that name."""
-        return self._keywords(cards, any_case({word: 0})) >= 0
+        opens = cards.count >= (4 if word == "SC" else 3)
+        opens[opens] = self._keywords(cards[opens], any_case({word: 0})) >= 0
+        return opens
 
     def bound_rows(self, cards: Cards) -> Integers:
         """Return the bordering row of each card that sets a bound, and -1 for the others."""

@@ -172,8 +172,8 @@ def _decoder(head: bytes) -> io.IncrementalNewlineDecoder:
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and len(head) >= 4:
         # UTF-16 without a mark: ASCII text has a zero in every other byte.
-        zeros = tuple(byte == 0 for byte in head[:4])
-        encoding = {(0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}.get(zeros)
+        zeros = bytes(byte != 0 for byte in head[:4])
+        encoding = {b"\1\0\1\0": "utf-16-le", b"\0\1\0\1": "utf-16-be"}.get(zeros)
     errors = "strict" if encoding else "thevopt.latin-1"
     decoder = codecs.getincrementaldecoder(encoding or "utf-8-sig")(errors)
     return io.IncrementalNewlineDecoder(decoder, translate=True)

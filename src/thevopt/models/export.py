@@ -137,7 +137,8 @@ def _serve(sections: Sequence[_Section], comm: Communicator) -> None:
     request: tuple[int, int] | None
     while request := comm.share(None):
         section, rank = request
-        message, size = [], 0
+        message: list[_Piece] = []
+        size = 0
         for piece in sections[section].pieces if rank == comm.rank else ():
             message.append(piece)
             size += len(piece[1])
@@ -228,7 +229,7 @@ def _distinct(entries: Entries) -> Entries:
         return entries
     values = entries.values.rows()
     sums = np.zeros((len(values), len(places)))
-    np.add.at(sums, (slice(None), place), values)
+    np.add.at(sums.T, place, values.T)
     return Entries(places & (2**32 - 1), places >> 32, Values.of(sums))
 
 

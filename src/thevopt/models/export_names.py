@@ -89,7 +89,7 @@ def _any_repeated(tree: Tree, own: Sequence[_Pair]) -> bool:
     for kind in range(2):
         encoded = (name.encode(errors="replace") for names in own for name in names[kind])
         digests = [zlib.crc32(word) << 32 | zlib.crc32(word[::-1]) for word in encoded]
-        everyone = np.concatenate([np.zeros(0, np.uint64), *tree.comm.gather(np.uint64(digests))])
+        everyone = np.concatenate(tree.comm.gather(np.array(digests, np.uint64)) or [[]])
         repeated = repeated or len(np.unique(everyone)) < len(everyone)
     return tree.comm.any(repeated)
 

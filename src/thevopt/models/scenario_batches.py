@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from thevopt.arrays import Floats, Integers
-from thevopt.formats.mps import row_bounds
+from thevopt.arrays import Flags, Floats, Integers
+from thevopt.formats.mps import GREATER, LESS, row_bounds
 from thevopt.formats.smps_core import LOWER, OBJECTIVE, RANGE, RHS, UPPER, Core
 from thevopt.models.scenario_tree import Nodes
 from thevopt.problem.batch import Batch, Entries, Values
@@ -77,29 +77,44 @@ def _matrix(core: Core, nodes: Nodes, stage: int) -> tuple[Integers, Integers, V
 
 def _values(core: Core, nodes: Nodes, targets: Integers) -> Values:
     varying = np.flatnonzero(np.isin(targets, nodes.targets))
-    table = nodes.values[:, np.searchsorted(nodes.targets, targets[varying])]
+    table = _columns(nodes.values, np.searchsorted(nodes.targets, targets[varying]))
     return _compressed(core.values(targets), varying, table)
 
 
 def _compressed(shared: Floats, varying: Integers, table: Floats) -> Values:
     """Keep only those columns of a table that differ between its rows."""
     shared[varying] = table[0]
-    differs = (table != table[0]).any(axis=0)
+    differs = table[-1] != table[0]
+    if not differs.all():
+        differs = (table != table[0]).any(axis=0)
     if not differs.any():
         return Values(shared)
-    kept = table if differs.all() else table[:, differs]
-    return Values(shared, varying[differs], np.ascontiguousarray(kept))
+    return Values(shared, varying[differs], _columns(table, np.flatnonzero(differs)))
+
+
+def _columns(table: Floats, columns: Integers) -> Floats:
+    """Return some columns of a table, without a copy if they are all of it."""
+    whole = np.array_equal(columns, np.arange(table.shape[1]))
+    return np.ascontiguousarray(table) if whole else table.take(columns, axis=1)
 
 
 def _row_bounds(core: Core, nodes: Nodes, constraints: Integers) -> tuple[Values, Values]:
     n, kinds = core.shape[1], core.mps.kinds[constraints]
     rhs, ranges = (_values(core, nodes, core.targets(constraints, n + k)) for k in (RHS, RANGE))
     lower, upper = row_bounds(kinds, rhs.shared, ranges.shared)
+    if not len(ranges.varying) and np.isnan(ranges.shared[rhs.varying]).all():
+        # Without ranges a bound is the right-hand side itself, and one table can serve both.
+        return _side(lower, rhs, kinds != LESS), _side(upper, rhs, kinds != GREATER)
     varying = np.union1d(rhs.varying, ranges.varying)
-    lowers, uppers = row_bounds(
-        kinds[varying], rhs.take(varying).rows(), ranges.take(varying).rows()
-    )
-    return _compressed(lower, varying, lowers), _compressed(upper, varying, uppers)
+    tables = row_bounds(kinds[varying], rhs.take(varying).rows(), ranges.take(varying).rows())
+    return _compressed(lower, varying, tables[0]), _compressed(upper, varying, tables[1])
+
+
+def _side(shared: Floats, rhs: Values, bounded: Flags) -> Values:
+    used = bounded[rhs.varying]
+    if not used.any():
+        return Values(shared)
+    return Values(shared, rhs.varying[used], _columns(rhs.table, np.flatnonzero(used)))
 
 
 def _constant(core: Core, nodes: Nodes, stage: int) -> Values:

@@ -48,8 +48,7 @@ class StochasticProblem(Problem):
         return Tree(batches, comm, self.maximize)
 
     def _conclude(self, result: Result, tree: Tree) -> Result:
-        roots = [part for part in result._solution if part.batch.depth == 0]
-        values = tree.comm.share(roots[0].values[0].tolist() if roots else [])
+        values = [] if result.root is None else result.root.values.tolist()
         columns = np.flatnonzero(self._core.variable_stages == 0)
         names = [self._core.model.variable_names[column] for column in columns]
         decisions = dict(zip(names, values, strict=False))
