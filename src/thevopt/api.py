@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
 from thevopt.errors import InputError
 from thevopt.formats.solution import csv_chunks, solution_rows
@@ -17,7 +17,7 @@ from thevopt.formats.text import atomic_writer, plain_name
 from thevopt.methods.monitor import Iteration, Monitor
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.memory import peak_megabytes
-from thevopt.parallel.signals import catching_signals
+from thevopt.parallel.signals import Requests, catching_signals
 from thevopt.parallel.threads import divided_cores
 from thevopt.parallel.world import communicator
 from thevopt.problem.nonlinear import is_nonlinear
@@ -27,6 +27,10 @@ from thevopt.problem.result import BlockSolution, Result, block_solution
 from thevopt.problem.tree import Tree
 from thevopt.readers import origin, read
 from thevopt.report.log import Log
+from thevopt.report.outcome import sizes_text
+
+if TYPE_CHECKING:
+    from thevopt.checkpoints.store import FolderStore
 
 Callback = Callable[[Iteration], bool | None]
 Method = Callable[[Tree, Options, Monitor, Result | None], Result]
@@ -39,6 +43,7 @@ def solve(
     callback: Callback | None = None,
     start: Result | None = None,
     log: bool | TextIO = False,
+    evaluate: bool = False,
     **options: Any,
 ) -> Result:
     """Solve a problem. Collective.
@@ -48,7 +53,8 @@ def solve(
     was read, or else that of all ranks. `callback` gets each iteration's `number`, `seconds` and
     `figures` on every rank, and stops the solve by returning True on any. `start` is an earlier
     result for a problem of the same shape on the same ranks. `log` prints the iteration log on
-    rank 0, to standard output or to a stream.
+    rank 0, to standard output or to a stream. `evaluate` adds VSS and EVPI of a two-stage
+    stochastic program to the result's `details`.
     """
     check_known(options, OPTION_NAMES)
     settings = Options(**options)
@@ -57,6 +63,10 @@ def solve(
             f"start must be the Result of an earlier solve, not a {type(start).__name__}"
         )
     problem, ranks = _placed(problem, comm)
+    if evaluate:
+        from thevopt.models.scenario_value import require_two_stages
+
+        require_two_stages(problem)
     printer = Log((sys.stdout if log is True else log or None) if ranks.rank == 0 else None)
 
     def observe(iteration: Iteration) -> bool | None:
@@ -65,11 +75,14 @@ def solve(
 
     with divided_cores(ranks.mpi), catching_signals(settings.checkpoint is not None) as requests:
         started = time.perf_counter()
-        monitor = Monitor(ranks, settings.time_limit, observe, printer.note, None, requests)
-        direct = getattr(problem, "_solve", None)
-        result = None if direct is None else direct(ranks, settings, monitor)
-        if result is None:
-            result = _iterate(problem, ranks, settings, monitor, start)
+        store = _store(settings, ranks, printer)
+        monitor = Monitor(ranks, settings.time_limit, observe, printer.note, store, requests)
+        result = _run(problem, ranks, settings, monitor, start)
+        if store is not None:
+            result = replace(result, details={**result.details, "checkpoint": store.figures()})
+        if evaluate:
+            printer.note("\nsolving for the mean data, with that plan fixed, and with foresight")
+            result = _evaluated(problem, result, ranks, settings, requests, started)
         return _measured(result, problem, ranks, time.perf_counter() - started)
 
 
@@ -112,12 +125,43 @@ def _placed(problem: Problem, comm: Any) -> tuple[Problem, Communicator]:
     return problem, ranks
 
 
-def _iterate(
+def _store(options: Options, comm: Communicator, printer: Log) -> FolderStore | None:
+    if options.checkpoint is None and options.resume is None:
+        return None
+    from thevopt.checkpoints.store import FolderStore
+
+    return FolderStore(options, comm, printer.note)
+
+
+def _evaluated(
+    problem: Problem,
+    result: Result,
+    comm: Communicator,
+    options: Options,
+    requests: Requests,
+    started: float,
+) -> Result:
+    """Solve the variants of a stochastic program, in what is left of the time limit."""
+    from thevopt.models.scenario_value import evaluate
+
+    def solve_variant(variant: Problem) -> Result:
+        limit = options.time_limit
+        left = None if limit is None else limit - (time.perf_counter() - started)
+        return _run(variant, comm, options, Monitor(comm, left, requests=requests), None)
+
+    return evaluate(problem, result, comm, solve_variant)
+
+
+def _run(
     problem: Problem, comm: Communicator, options: Options, monitor: Monitor, start: Result | None
 ) -> Result:
+    """Let a model that needs no iterations solve itself, and give any other to a method."""
+    direct = getattr(problem, "_solve", None)
+    if direct is not None and (result := direct(comm, options, monitor)) is not None:
+        return result
     started = time.perf_counter()
     with closing(problem._distribute(comm)) as tree:
-        monitor.note(tree_summary(tree))
+        monitor.note(sizes_text(tree.sizes))
         method = _method(tree, options)
         distributed = time.perf_counter()
         result = method(tree, options, monitor, start and _in_sense(start, tree.sense))
@@ -133,15 +177,6 @@ def _iterate(
             **sizes,
         )
         return problem._conclude(result, tree)
-
-
-def tree_summary(tree: Tree) -> str:
-    sizes = tree.sizes
-    return (
-        f"{sizes.variables:,} variables, {sizes.constraints:,} constraints, "
-        f"{sizes.nonzeros:,} nonzeros in {sizes.blocks:,} block{'s' * (sizes.blocks != 1)} "
-        f"with {sizes.ports:,} port{'s' * (sizes.ports != 1)}"
-    )
 
 
 def _method(tree: Tree, options: Options) -> Method:

@@ -58,13 +58,14 @@ FORMATS = {
         "MPS, QPS or LP",
         ("linear", "read_linear"),
         (".mps", ".qps", ".lp", ".dec"),
-        r"[ \t]*(ROWS[ \t]*$|(m(in|ax)(imi[sz]e|imum)?|subject to|such that|s\.?t\.?)[ \t]*($|\S*:))",
+        r"[ \t]*(ROWS|m(in|ax)(imi[sz]e|imum)?|subject to|such that|s\.?t\.?)[ \t]*($|\S*:)",
     ),
     "spice": Format(
         "SPICE",
         ("circuit", "read_spice"),
         (".sp", ".spi", ".spice", ".cir", ".ckt", ".cdl"),
-        r"[ \t]*(\.(op|end|subckt|include|lib|param)\b|[rvi]\S*[ \t]+\S+[ \t]+\S+[ \t]+(dc|r=|[-+.\d{]))",
+        r"[ \t]*(\.(op|end|subckt|include|lib|param)\b"
+        r"|[rvi]\S*[ \t]+\S+[ \t]+\S+[ \t]+(dc|r=|[-+.\d{]))",
     ),
     "grid": Format("grid", ("mesh", "read_grid"), (), r"(?!)"),
 }

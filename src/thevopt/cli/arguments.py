@@ -57,8 +57,9 @@ def add_common(parser: argparse.ArgumentParser, ranks: bool) -> None:
             help="start N MPI ranks",
         )
     add = group.add_argument
-    add("--json", action="store_true", help="print one JSON object; the log goes to standard error")
-    add("-q", "--quiet", action="store_true", help="leave out the log")
+    switch: dict[str, Any] = {"action": "store_true", "default": argparse.SUPPRESS}
+    add("--json", **switch, help="print one JSON object; the log goes to standard error")
+    add("-q", "--quiet", **switch, help="leave out the log")
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:

@@ -19,7 +19,7 @@ from thevopt.parallel.job import launched
 COMMANDS = {
     "solve": "solve a problem",
     "inspect": "show a problem's sizes, blocks, ports, balance and memory",
-    "convert": "write a problem as one MPS or LP file, or as a folder of blocks",
+    "convert": "write a problem as one MPS file, or as a folder of blocks",
     "equivalent": "reduce a circuit to its Thevenin and Norton equivalents at some ports",
     "generate": "write an example problem of any size",
     "compare": "run several methods on one problem",
@@ -88,7 +88,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     importlib.import_module(f"thevopt.cli.{name}").add_arguments(command)
     add_common(command, ranks=name not in _SERIAL)
     own, petsc = split_petsc_options(words)
-    arguments, extra = parser.parse_known_args(own, argparse.Namespace(petsc=petsc))
+    arguments, extra = parser.parse_known_args(
+        own, argparse.Namespace(petsc=petsc, json=False, quiet=False)
+    )
     for word in extra:
         if word.startswith("-") or not hasattr(arguments, "files"):
             known = list(command._option_string_actions)

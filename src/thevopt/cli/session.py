@@ -48,7 +48,7 @@ class Session:
         return problem
 
     def say(self, text: str = "") -> None:
-        """Print an outcome. With `--json` it goes to standard error, and `--quiet` then drops it."""
+        """Print an outcome. With `--json` it goes to standard error, unless `--quiet` drops it."""
         if self.comm.rank == 0 and (self.log or not self._arguments.json):
             print(printable(text), flush=True)
 

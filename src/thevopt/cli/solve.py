@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--solution", type=Path, metavar="OUT.csv", help="write values and duals (or OUT.m: a case)"
     )
+    add("--evaluate", action="store_true", help="add VSS and EVPI of a two-stage problem")
     parser.epilog = "Options such as -ksp_monitor and -log_view are passed on to PETSc."
 
 
@@ -39,13 +40,14 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
     options = solving_options(arguments)
     Options(**options)
     session.check_output(arguments.solution)
-    size = session.comm.size
-    session.note(f"thevopt {thevopt.__version__} on {size} rank{'s' * (size != 1)}")
+    session.note(f"thevopt {thevopt.__version__} on {outcome.counted(session.comm.size, 'rank')}")
     problem = session.read()
     if arguments.solution is not None:
         api.check_solution_suffix(arguments.solution, getattr(problem, "_solution_suffixes", ()))
     session.note(outcome.heading(problem, arguments.files))
-    result = api.solve(problem, comm=session.comm, log=session.log, **options)
+    result = api.solve(
+        problem, comm=session.comm, log=session.log, evaluate=arguments.evaluate, **options
+    )
     session.collect_warnings()
     if session.log:
         for table in outcome.tables(result):

@@ -56,11 +56,6 @@ class Monitor:
         self._source: tuple[Tree, Callable[[], State]] | None = None
         self._started = self._saved = time.perf_counter()
 
-    @property
-    def resumable(self) -> bool:
-        """Whether the method has offered its state."""
-        return self._source is not None
-
     def note(self, text: str) -> None:
         """Put a sentence in the log. Only rank 0's is shown."""
         if self._note is not None and self._comm.rank == 0:

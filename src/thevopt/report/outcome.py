@@ -11,6 +11,7 @@ import numpy as np
 
 from thevopt.problem.problem import Problem
 from thevopt.problem.result import Result, Table
+from thevopt.problem.tree import Sizes
 from thevopt.report.log import cell_text
 
 #: A table on the screen has at most this many variables; the solution file has them all.
@@ -28,6 +29,18 @@ def heading(problem: Problem, files: Sequence[str]) -> str:
     facts = [f"{name.replace('_', ' ')} {cell_text(v)}" for name, v in description(problem).items()]
     name = problem.name or os.path.basename(files[0])
     return f"{name}: {', '.join(facts)}" if facts else name
+
+
+def sizes_text(sizes: Sizes) -> str:
+    return (
+        f"{counted(sizes.variables, 'variable')}, {counted(sizes.constraints, 'constraint')} and "
+        f"{counted(sizes.nonzeros, 'nonzero')}, in {counted(sizes.blocks, 'block')} "
+        f"with {counted(sizes.ports, 'port')}"
+    )
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def figures(result: Result) -> dict[str, Any]:

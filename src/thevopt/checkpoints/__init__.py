@@ -1,0 +1,1 @@
+"""Saving a method's state, and continuing from it on any number of ranks."""
