@@ -3,45 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from thevopt.arrays import Floats, Integers
-from thevopt.parallel.comm import Communicator
-
-
-@dataclass(frozen=True)
-class Tiling:
-    """One batch in a flat vector.
-
-    Blocks are taken in groups of `width`, one per vector lane, and the last block also fills
-    the spare lanes. Unknown `k` of group `g` starts at `offsets[k] + g * strides[k]`.
-    """
-
-    count: int
-    width: int
-    offsets: Integers
-    strides: Integers
-    #: For each section: its start in the vector, and the unknowns in it.
-    runs: Sequence[tuple[int, Integers]]
-
-    @property
-    def groups(self) -> int:
-        return -(-self.count // self.width)
-
-    def lanes(self, rows: np.ndarray) -> np.ndarray:
-        """Rearrange one row per block as (groups, columns, width)."""
-        spare = self.groups * self.width - self.count
-        if spare:
-            rows = np.concatenate([rows, np.repeat(rows[-1:], spare, axis=0)])
-        return rows.reshape(self.groups, self.width, rows.shape[1]).transpose(0, 2, 1)
-
-    def view(self, vector: np.ndarray, section: int) -> np.ndarray:
-        """Return this batch's part of one section as (groups, unknowns, width)."""
-        start, unknowns = self.runs[section]
-        shape = (self.groups, len(unknowns), self.width)
-        return vector[start : start + self.groups * len(unknowns) * self.width].reshape(shape)
+from thevopt.arrays import Floats, Integers, aligned_zeros
+from thevopt.factor.part import Tiling
+from thevopt.native.library import Record, kernel
 
 
 class Layout:
@@ -52,66 +19,52 @@ class Layout:
     """
 
     def __init__(
-        self,
-        comm: Communicator,
-        sections: Sequence[Integers],
-        section_count: int,
-        weights: Sequence[Floats],
-        widths: Sequence[int],
+        self, sections: Sequence[Integers], section_count: int, weights: Sequence[Floats]
     ) -> None:
-        self.comm = comm
-        offsets = [np.zeros(len(each), np.int64) for each in sections]
-        strides = [np.zeros(len(each), np.int64) for each in sections]
-        runs: list[list[tuple[int, Integers]]] = [[] for _ in sections]
-        self.sections: list[slice] = []
-        end = 0
-        for section in range(section_count):
-            start = end
-            for index, width in enumerate(widths):
-                unknowns = np.flatnonzero(sections[index] == section)
-                offsets[index][unknowns] = end + width * np.arange(len(unknowns))
-                strides[index][unknowns] = width * len(unknowns)
-                runs[index].append((end, unknowns))
-                end += -(-len(weights[index]) // width) * width * len(unknowns)
-            self.sections.append(slice(start, end))
-        self.size = end
-        self.tilings = [
-            Tiling(len(weights[index]), width, offsets[index], strides[index], runs[index])
-            for index, width in enumerate(widths)
-        ]
+        lanes = kernel().call("lanes")
+        # A group costs little more than one block alone, so it pays from half full.
+        widths = [lanes if len(each) >= max(2, lanes // 2) else 1 for each in weights]
         #: For each batch, the weight of each lane of each group.
         self.lane_weights = [
             np.concatenate([each, np.zeros(-len(each) % width)])
             for each, width in zip(weights, widths, strict=True)
         ]
+        runs: list[list[tuple[int, Integers]]] = [[] for _ in sections]
+        self.sections: list[slice] = []
+        self.size = 0
+        # Wide batches go first, where they are aligned to the vector registers.
+        widest_first = sorted(range(len(widths)), key=lambda batch: -widths[batch])
+        for section in range(section_count):
+            start = self.size
+            for batch in widest_first:
+                unknowns = np.flatnonzero(sections[batch] == section)
+                runs[batch].append((self.size, unknowns))
+                self.size += len(self.lane_weights[batch]) * len(unknowns)
+            self.sections.append(slice(start, self.size))
+        self.tilings = [
+            Tiling(len(each), width, run)
+            for each, width, run in zip(weights, widths, runs, strict=True)
+        ]
 
     def zeros(self) -> Floats:
-        """Return a vector that starts on a cache line."""
         return aligned_zeros(self.size)
 
-    def put(self, vector: Floats, batch: int, rows: Floats) -> None:
+    def put(self, vector: np.ndarray, batch: int, rows: np.ndarray) -> None:
         """Write one batch's unknowns, given as one row per block or one row for all."""
-        tiling = self.tilings[batch]
-        lanes = rows[:, :, None] if len(rows) == 1 else tiling.lanes(rows)
-        for section, (_, unknowns) in enumerate(tiling.runs):
-            tiling.view(vector, section)[...] = lanes[:, unknowns]
+        self.tilings[batch].put(vector, rows)
 
-    def get(self, vector: np.ndarray, batch: int) -> np.ndarray:
-        """Return one batch's unknowns, with one row per block."""
-        tiling = self.tilings[batch]
-        rows = np.empty((tiling.groups, tiling.width, len(tiling.offsets)), vector.dtype)
-        for section, (_, unknowns) in enumerate(tiling.runs):
-            rows[:, :, unknowns] = tiling.view(vector, section).transpose(0, 2, 1)
-        return rows.reshape(tiling.groups * tiling.width, len(tiling.offsets))[: tiling.count]
+    def get(self, vector: np.ndarray, batch: int, unknowns: range | None = None) -> np.ndarray:
+        """Return a range of one batch's unknowns, or all of them, with one row per block."""
+        return self.tilings[batch].get(vector, unknowns)
 
     def pack(self, rows: Sequence[Floats]) -> Floats:
         vector = self.zeros()
-        for batch, each in enumerate(rows):
-            self.put(vector, batch, each)
+        for tiling, each in zip(self.tilings, rows, strict=True):
+            tiling.put(vector, each)
         return vector
 
     def unpack(self, vector: Floats) -> list[Floats]:
-        return [self.get(vector, batch) for batch in range(len(self.tilings))]
+        return [tiling.get(vector) for tiling in self.tilings]
 
     def weights(self) -> Floats:
         """Return each entry's weight as a vector."""
@@ -121,9 +74,16 @@ class Layout:
                 tiling.view(vector, section)[...] = weights.reshape(-1, 1, tiling.width)
         return vector
 
-
-def aligned_zeros(size: int) -> Floats:
-    """Return zeros that start on a cache line, so that no vector load straddles two."""
-    spare = np.zeros(size + 8)
-    start = -spare.ctypes.data % 64 // 8
-    return spare[start : start + size]
+    def segments(self) -> Record:
+        """Describe the vectors to the kernel's elementwise passes."""
+        firsts = np.cumsum([0] + [len(each) for each in self.lane_weights])
+        table = [
+            (start, tiling.groups, len(unknowns), tiling.width, section, firsts[batch])
+            for batch, tiling in enumerate(self.tilings)
+            for section, (start, unknowns) in enumerate(tiling.runs)
+            if len(unknowns)
+        ]
+        names = ("starts", "groups", "lengths", "widths", "sections", "weight_starts")
+        columns = dict(zip(names, np.array(table).reshape(-1, len(names)).T, strict=True))
+        weights = np.concatenate([np.zeros(0), *self.lane_weights])
+        return Record(kernel(), "Segments", count=len(table), weights=weights, **columns)

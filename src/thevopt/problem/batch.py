@@ -146,6 +146,8 @@ class Batch:
     constraint_names: Sequence[str] | None = None
     #: A block's name from its path.
     naming: Callable[[tuple[int, ...]], str] | None = None
+    #: An order in which to eliminate the variables and constraints, if the model knows a good one.
+    order: Integers | None = None
 
     @property
     def count(self) -> int:

@@ -58,7 +58,9 @@ class Block:
         try:
             return _translate(self, lineage)
         except InputError as error:
-            raise InputError(f"block {self.name or default_block_name(lineage.path)}: {error}") from None
+            raise InputError(
+                f"block {self.name or default_block_name(lineage.path)}: {error}"
+            ) from None
 
 
 @dataclass(frozen=True)

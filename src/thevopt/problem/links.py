@@ -64,9 +64,7 @@ class Link:
         return len(self.slots)
 
 
-def reduce_shared(
-    buffers: Sequence[tuple[Junction, Floats]], reduction: Reduction = "sum"
-) -> None:
+def reduce_shared(buffers: Sequence[tuple[Junction, Floats]], reduction: Reduction = "sum") -> None:
     """Combine the rows of one depth's shared parents on their owners. Collective."""
     _complete(
         [

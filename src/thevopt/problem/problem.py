@@ -46,7 +46,8 @@ class Problem:
         self.name = name
         self.maximize = maximize
         self._root = Block() if root is None else root
-        self._block = blocks
+        # A root whose functions read the blocks' own variables must rewrite the blocks too.
+        self._block = self._root._adopt(blocks, count) if hasattr(self._root, "_adopt") else blocks
         self._count = count
         self._work = None if work is None else np.asarray(work, dtype=np.float64)
         if self._work is not None and (self._work.shape != (count,) or not (self._work >= 0).all()):

@@ -112,7 +112,10 @@ class Tree:
             buffers = [(j, np.full((j.count, len(j.keys)), -np.inf)) for j in self.level(depth)]
             for junction, buffer in buffers:
                 for child in junction.children:
-                    slots, terms = self.links[child].slots, fronts[child][self.batches[child].size :]
+                    slots, terms = (
+                        self.links[child].slots,
+                        fronts[child][self.batches[child].size :],
+                    )
                     buffer[0, slots] = np.maximum(buffer[0, slots], terms)
                 buffer[1:] = buffer[0]
             reduce_shared(buffers, "max")

@@ -1,0 +1,79 @@
+"""The C kernel as a factorisation of blocks."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+
+import numpy as np
+
+from thevopt.arrays import Floats, aligned_zeros
+from thevopt.factor.part import Part
+from thevopt.factor.protocol import Received, Sent
+from thevopt.factor.symbolic import Plan
+from thevopt.native.library import Record, kernel
+
+#: From this many multiply-adds per factorisation, BLAS repays the time that loading it takes.
+_BLAS_FLOPS = 2e7
+
+
+class LaneFactor:
+    """LDL' with static pivots: one block per vector lane, or one large block through BLAS."""
+
+    def __init__(
+        self, part: Part, plan: Plan, received: Received | None = None, sent: Sent | None = None
+    ) -> None:
+        self._part, self._entry_order = part, plan.entry_order
+        self._kernel = kernel()
+        width = part.tiling.width
+        self._shared = np.empty(len(plan.entry_order))
+        turn = np.empty(len(plan.entry_order), np.int64)
+        turn[plan.entry_order] = np.arange(len(turn))
+        self._frame = part.frame(plan.positions, self._shared, turn[part.varying])
+        self._record = Record(
+            self._kernel,
+            "Factor",
+            work=aligned_zeros(plan.work * width),
+            scaled=aligned_zeros(plan.panel * width),
+            store=aligned_zeros(plan.stored * width * part.tiling.groups),
+            **plan.fields,
+        )
+        if received is not None:
+            self._record.set(child_equivalents=received.values)
+        if sent is not None:
+            self._record.set(
+                parent_entries=sent.values.shape[1],
+                parent_places=sent.places,
+                parent_equivalents=sent.values,
+            )
+        if width == 1 and plan.flops * part.tiling.count > _BLAS_FLOPS:
+            product = aligned_zeros(self._kernel.call("product_size"))
+            self._record.set(gemm=_blas("dgemm"), trsm=_blas("dtrsm"), product=product)
+        self._constraints = int(np.count_nonzero(part.signs < 0)) * part.tiling.count
+
+    def factor(self, diagonal: Floats, convex: bool) -> tuple[int, int]:
+        np.take(self._part.shared, self._entry_order, out=self._shared, mode="clip")
+        counts = np.zeros(2)
+        self._kernel.call("factor", self._frame, self._record, diagonal, convex, counts)
+        return int(counts[0]) - self._constraints, int(counts[1])
+
+    def condense(self, vector: Floats) -> None:
+        self._kernel.call("condense", self._frame, self._record, vector)
+
+    def expand(self, vector: Floats) -> None:
+        self._kernel.call("expand", self._frame, self._record, vector)
+
+    def close(self) -> None:
+        """Nothing to do: NumPy owns all the memory."""
+
+
+@functools.cache
+def _blas(name: str) -> int:
+    """Return the address of a routine in the BLAS that SciPy uses."""
+    from scipy.linalg import cython_blas
+
+    capsule = cython_blas.__pyx_capi__[name]
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = label(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    return address(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)

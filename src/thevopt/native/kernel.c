@@ -1,0 +1,86 @@
+/* The lane kernel. It is compiled once per vector unit, with LANES blocks to a vector register,
+ * and each build also holds the same routines for one block at a time. */
+
+#include <string.h>
+
+#include "records.h"
+
+#ifndef LANES
+#define LANES 2
+#endif
+
+RECORD(Frame, FRAME)
+RECORD(Columns, COLUMNS)
+RECORD(Factor, FACTOR)
+RECORD(Segments, SEGMENTS)
+RECORD(Pass, PASS)
+
+/* A pivot below this share of the terms that made it holds only their rounding errors. */
+#define LOST_PIVOT 1e-15
+/* What stands in for it, as a share of those terms: far enough above the errors to damp them. */
+#define REPAIRED_PIVOT 1e-11
+/* Below this a pivot's inverse could overflow in a product. */
+#define SMALLEST_PIVOT 1e-150
+/* What stands in for a pivot that had no terms at all. */
+#define EMPTY_PIVOT 1e-8
+
+/* The passes, and the figures that each returns per section, as in methods/convex/passes.py. */
+enum {
+    ASSESS, AIM, CENTRE, DEFECT, ADVANCE,
+    COMPLETE_AFFINE, COMPLETE_AIMED, COMPLETE_CENTRED, COMPLETE_REFINED
+};
+enum { SUMS = 5, FIGURES = 8 };
+
+#include "panels.h"
+
+#define W 1
+#define N(name) name##_single
+#include "instance.h"
+
+#define W LANES
+#define N(name) name##_lanes
+#include "instance.h"
+
+#define BY_WIDTH(width, name) ((width) == 1 ? name##_single : name##_lanes)
+
+EXPORT i64 lanes(void) { return LANES; }
+EXPORT i64 product_size(void) { return PRODUCT_SIDE * PRODUCT_SIDE; }
+
+/* The widest vector unit that this processor has, in lanes. */
+EXPORT i64 supported_lanes(void)
+{
+#if defined(__x86_64__)
+    __builtin_cpu_init();
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) return 8;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 4;
+#endif
+    return 2;
+}
+
+EXPORT void offer(const Frame *f, const double *vector) { BY_WIDTH(f->width, offer)(f, vector); }
+
+EXPORT void multiply(const Frame *f, const Columns *m, const double *vector, double *product)
+{
+    BY_WIDTH(f->width, multiply)(f, m, vector, product);
+}
+
+EXPORT void factor(const Frame *f, const Factor *c, const double *diagonal, i64 convex,
+                   double *counts)
+{
+    BY_WIDTH(f->width, factor)(f, c, diagonal, (int)convex, counts);
+}
+
+EXPORT void condense(const Frame *f, const Factor *c, double *vector)
+{
+    BY_WIDTH(f->width, condense)(f, c, vector);
+}
+
+EXPORT void expand(const Frame *f, const Factor *c, double *vector)
+{
+    BY_WIDTH(f->width, expand)(f, c, vector);
+}
+
+EXPORT void sweep(const Segments *s, i64 kind, const Pass *p, double *figures)
+{
+    for (i64 i = 0; i < s->count; i++) BY_WIDTH(s->widths[i], sweep)(s, i, (int)kind, p, figures);
+}
