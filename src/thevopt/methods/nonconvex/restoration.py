@@ -1,0 +1,115 @@
+"""The feasibility restoration problem of Section 3.3.
+
+    minimise    rho sum (p + n) + zeta / 2 |D (x - x_R)|^2
+    subject to  rows(w) - p + n = 0,      p, n >= 0
+
+It has the pattern of the original, so the same iteration and the same KKT solver serve it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from thevopt.arrays import Floats
+from thevopt.methods.nonconvex.barrier import Barrier
+from thevopt.methods.nonconvex.descent import Descent, centred
+from thevopt.methods.nonconvex.program import Point, Program, Trial
+
+#: rho: the price of a violation.
+PENALTY = 1000.0
+#: kappa_resto: restoration ends once the violation has fallen to this share.
+_REQUIRED_GAIN = 0.9
+#: Multipliers beyond this size, on return, say nothing about the original problem.
+_LARGEST_MULTIPLIER = 1000.0
+
+
+class Restoration:
+    """Looks for a less infeasible point that the filter of `outer` accepts. Collective."""
+
+    def __init__(self, outer: Descent) -> None:
+        self._outer, self._program = outer, outer.program
+        start = outer.point.primal
+        outer.filter.add(start.violation, start.merit(outer.barrier.mu))
+        self._rows = np.flatnonzero(self._program.scales)
+        mu = max(outer.barrier.mu, outer.errors.primal)
+        self._weights = 1.0 / np.maximum(1.0, np.abs(start.w[: self._program.flat.n])) ** 2
+        program = self._elastic(start, mu)
+        w = np.concatenate([start.w, *_split(start.residuals[self._rows], mu)])
+        #: Which bounds are those of the original problem.
+        self._inherited = program.places < len(start.w)
+        gaps = program.gaps_of(w)
+        gaps[self._inherited] = start.gaps
+        z = mu / gaps
+        z[self._inherited] = np.minimum(outer.point.z, PENALTY)
+        trial = program.trial(w, gaps, start.evaluation)
+        point = program.point(trial, np.zeros_like(outer.point.y), z, outer.point.slopes)
+        assert point is not None
+        self.descent = Descent(program, outer.newton.system, point, Barrier(mu, adaptive=False))
+
+    def _elastic(self, start: Trial, mu: float) -> Program:
+        program, count = self._program, len(self._rows)
+        return replace(
+            program,
+            factor=0.0,
+            lower=np.concatenate([program.lower, np.zeros(2 * count)]),
+            upper=np.concatenate([program.upper, np.full(2 * count, np.inf)]),
+            extra_rows=np.concatenate([program.extra_rows, self._rows, self._rows]),
+            extra_signs=np.concatenate([program.extra_signs, np.repeat([-1.0, 1.0], count)]),
+            extra_costs=np.concatenate([program.extra_costs, np.full(2 * count, PENALTY)]),
+            centre=start.w[: program.flat.n].copy(),
+            pull=np.sqrt(mu) * self._weights,
+        )
+
+    def iterate(self, least_mu: float) -> bool:
+        descent, mu = self.descent, self.descent.barrier.mu
+        moved = descent.iterate(least_mu)
+        if descent.barrier.mu != mu or not moved:
+            moved = self._recentre() or moved
+        return moved
+
+    def _recentre(self) -> bool:
+        """Draw the point towards where it is now, as weakly as the barrier allows.
+
+        This also sets the violations to their best values. Return whether the point improved.
+        """
+        descent, point, mu = self.descent, self.descent.point, self.descent.barrier.mu
+        original = self.original()
+        program = self._elastic(original, mu)
+        w = np.concatenate([original.w, *_split(original.residuals[self._rows], mu)])
+        gaps = program.gaps_of(w)
+        gaps[self._inherited] = original.gaps
+        trial = program.trial(w, gaps, original.evaluation)
+        moved = program.point(trial, point.y, centred(point.z, gaps, mu), point.slopes)
+        assert moved is not None
+        descent.program = descent.newton.program = program
+        descent.filter.entries.clear()
+        descent.move_to(moved, descent.last)
+        return trial.violation < 0.5 * point.primal.violation
+
+    def original(self) -> Trial:
+        """Return the present point as one of the original problem."""
+        primal = self.descent.point.primal
+        w, gaps = primal.w[: len(self._program.lower)], primal.gaps[self._inherited]
+        return self._program.trial(w, gaps, primal.evaluation)
+
+    def succeeded(self, trial: Trial) -> bool:
+        outer = self._outer
+        return trial.violation <= _REQUIRED_GAIN * outer.point.primal.violation and (
+            outer.filter.admits(trial.violation, trial.merit(outer.barrier.mu))
+        )
+
+    def point(self, trial: Trial) -> Point | None:
+        """Return the iterate with which the original problem goes on."""
+        mu = self._outer.barrier.mu
+        z = centred(np.minimum(mu / trial.gaps, _LARGEST_MULTIPLIER), trial.gaps, mu)
+        y = np.zeros_like(self._outer.point.y)
+        return self._program.point(trial, y, z, self.descent.point.slopes)
+
+
+def _split(residuals: Floats, mu: float) -> tuple[Floats, Floats]:
+    """Return the p and n with p - n = residuals that solve the barrier problem: equation (33)."""
+    half = 0.5 * mu / PENALTY
+    lesser = half + half**2 / (np.hypot(0.5 * residuals, half) + 0.5 * np.abs(residuals))
+    return lesser + np.maximum(residuals, 0.0), lesser + np.maximum(-residuals, 0.0)

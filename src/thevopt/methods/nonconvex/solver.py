@@ -1,0 +1,296 @@
+"""The outer loop: descend, restore feasibility when that fails, and decide on the status."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from thevopt.methods.monitor import Monitor
+from thevopt.methods.nonconvex.barrier import FIRST_BARRIER, Barrier
+from thevopt.methods.nonconvex.descent import Descent, Step
+from thevopt.methods.nonconvex.flat import Evaluation, FlatProblem
+from thevopt.methods.nonconvex.program import Point, Program, Trial
+from thevopt.methods.nonconvex.quality import Quality, errors_of, measure, violations
+from thevopt.methods.nonconvex.restoration import PENALTY, Restoration
+from thevopt.methods.nonconvex.solutions import (
+    guess_from,
+    guess_from_state,
+    guess_of,
+    solutions,
+    state_of,
+)
+from thevopt.methods.nonconvex.start import (
+    COLD_PUSH,
+    Guess,
+    cold_start,
+    interior_point,
+    scaled_program,
+    warm_start,
+    with_estimated_multipliers,
+)
+from thevopt.methods.nonconvex.system import System
+from thevopt.problem.block import INFINITE_BOUND
+from thevopt.problem.options import Options
+from thevopt.problem.result import Result, Status
+from thevopt.problem.tree import Tree
+
+_TOLERANCE, _ITERATIONS = 1e-8, 3000
+#: A point counts as feasible, when points are compared, within this multiple of the tolerance.
+_NEARLY = 100.0
+#: Iterations at the smallest barrier parameter that may pass without a better point.
+_PATIENCE = 30
+#: How often the method leaves a stationary point that is not a minimum.
+_ESCAPES = 5
+ADAPTIVE = True
+
+
+def solve_nonconvex(
+    tree: Tree, options: Options, monitor: Monitor, start: Result | None = None
+) -> Result:
+    """Find a local minimum of a tree of any blocks. Collective."""
+    flat = FlatProblem(tree)
+    if crossed := _crossed_bounds(flat):
+        monitor.note(crossed)
+        return _without_iterating(flat, crossed)
+    guess = None if start is None else guess_from(flat, start._solution)
+    with np.errstate(all="ignore"):
+        x = flat.start if guess is None else guess.values
+        program = scaled_program(flat, x, options.tol or _TOLERANCE)
+        with closing(System(program, options, monitor.note)) as system:
+            return _Solver(program, system, options, monitor, guess).run()
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A point that may be returned."""
+
+    quality: Quality
+    guess: Guess
+    evaluation: Evaluation
+
+
+class _Solver:
+    """One solve. Every method is collective, and all ranks take the same branches."""
+
+    def __init__(
+        self,
+        program: Program,
+        system: System,
+        options: Options,
+        monitor: Monitor,
+        guess: Guess | None,
+    ) -> None:
+        self.program, self.flat, self.system, self.monitor = program, program.flat, system, monitor
+        self.tolerance = options.tol or _TOLERANCE
+        self.limit = _ITERATIONS if options.max_iterations is None else options.max_iterations
+        self.iteration = self.restorations = self.idle = 0
+        self.least_error = np.inf
+        saved = monitor.resume(self.flat.tree, lambda: state_of(self.flat, self.latest.guess))
+        if saved is not None:
+            guess, self.iteration = guess_from_state(self.flat, saved), saved.iteration
+        self.begin(cold_start(program, system) if guess is None else warm_start(program, guess))
+        self.best = self.latest = self.candidate()
+
+    def begin(self, point: Point) -> None:
+        mu = min(FIRST_BARRIER, errors_of(self.program, point).mean or FIRST_BARRIER)
+        barrier = Barrier(mu, adaptive=ADAPTIVE and self.program.counts[0] > 0)
+        self.descent = Descent(self.program, self.system, point, barrier)
+
+    def run(self) -> Result:
+        status = self.converge()
+        for _ in range(_ESCAPES):
+            found = self.best
+            if status != "optimal" or not self.leave_saddle():
+                break
+            self.iteration += 1
+            margin = _NEARLY * self.tolerance * (1.0 + abs(found.quality.objective))
+            status = self.converge()
+            if (
+                status != "optimal"
+                or self.best.quality.objective > found.quality.objective - margin
+            ):
+                if status in ("optimal", "infeasible", "numerical_failure"):
+                    status, self.best = "optimal", found
+                break
+        return self.result(status)
+
+    def converge(self) -> Status:
+        self.idle, self.least_error = 0, np.inf
+        while True:
+            stop = self.report(self.candidate(), self.descent)
+            if status := self.verdict() or stop:
+                return status
+            self.iteration += 1
+            if not self.descent.iterate(self.least_mu()) and (status := self.restore()):
+                return status
+
+    def candidate(self) -> _Candidate:
+        point = self.descent.point
+        quality = measure(self.program, point, self.tolerance)
+        return _Candidate(quality, guess_of(self.program, point), point.primal.evaluation)
+
+    def least_mu(self) -> float:
+        """Return the barrier parameter at which the gap is well within the tolerance."""
+        scale = self.program.factor * (1.0 + abs(self.latest.quality.objective))
+        return 0.1 * self.tolerance * min(scale / max(self.program.counts[0], 1), 100.0)
+
+    def report(self, latest: _Candidate, descent: Descent) -> Status | None:
+        """Log an iteration, keep the best point, and return the monitor's reason to stop."""
+        self.latest, quality = latest, latest.quality
+        if self.rank_of(quality) < self.rank_of(self.best.quality):
+            self.best = latest
+        return self.monitor.iteration(
+            self.iteration,
+            self.limit,
+            objective=self.flat.tree.sense * quality.objective,
+            primal=quality.primal,
+            dual=quality.dual,
+            gap=quality.gap,
+            barrier=descent.barrier.mu,
+            shift=descent.newton.shift,
+            step=descent.last.length,
+        )
+
+    def rank_of(self, quality: Quality) -> tuple[float, float]:
+        return max(quality.primal, _NEARLY * self.tolerance), quality.objective
+
+    def verdict(self) -> Status | None:
+        quality = self.latest.quality
+        if quality.within(self.tolerance):
+            self.best = self.latest
+            return "optimal"
+        if quality.objective < -INFINITE_BOUND and quality.primal <= self.tolerance:
+            self.monitor.note(f"a feasible point has an objective beyond {INFINITE_BOUND:g}")
+            return "unbounded"
+        error = max(quality.primal, quality.dual, quality.gap)
+        settled = self.descent.barrier.mu <= 2.0 * self.least_mu() and self.best is not self.latest
+        self.idle = (
+            self.idle + 1
+            if (settled or self.descent.last.tiny) and error > 0.9 * self.least_error
+            else 0
+        )
+        self.least_error = min(self.least_error, error)
+        if self.idle > _PATIENCE:
+            self.monitor.note(f"the residuals stopped falling at {self.least_error:.1e}")
+            return "numerical_failure"
+        return None
+
+    def restore(self) -> Status | None:
+        """Lower the violation until the descent can go on, or return why it cannot."""
+        outer = self.descent
+        self.restorations += 1
+        if self.latest.quality.primal <= self.tolerance and outer.errors.primal <= self.tolerance:
+            return self.restart()
+        self.monitor.note("no step is acceptable: restoring feasibility")
+        restoration = Restoration(outer)
+        inner = restoration.descent
+        while True:
+            moved = restoration.iterate(0.1 * self.tolerance)
+            trial = restoration.original()
+            if restoration.succeeded(trial) and (point := restoration.point(trial)):
+                return self.resume(point)
+            stop = self.report(self.infeasible_candidate(restoration, trial), inner)
+            if inner.errors.of_barrier(0.0) <= self.tolerance * PENALTY or not moved:
+                return self.end_restoration(restoration, trial)
+            if stop:
+                return stop
+            self.iteration += 1
+
+    def resume(self, point: Point) -> None:
+        self.descent.move_to(with_estimated_multipliers(self.program, self.system, point), Step())
+
+    def infeasible_candidate(self, restoration: Restoration, trial: Trial) -> _Candidate:
+        """Return a point of the restoration, whose duals are those of the total violation."""
+        inner = restoration.descent
+        worst = violations(self.flat, trial.evaluation.rows).max(initial=0.0)
+        errors = (inner.errors.dual / PENALTY, inner.errors.most / PENALTY)
+        quality = Quality(trial.original, self.flat.comm.max(worst), *errors)
+        return _Candidate(quality, guess_of(inner.program, inner.point, PENALTY), trial.evaluation)
+
+    def end_restoration(self, restoration: Restoration, trial: Trial) -> Status | None:
+        """Decide what it means that the violation cannot be lowered any further."""
+        quality = self.latest.quality
+        if quality.primal <= _NEARLY * self.tolerance:
+            self.iteration += 1
+            return self.restart()
+        if max(quality.dual, quality.gap) > _NEARLY * self.tolerance:
+            self.monitor.note("restoration cannot lower the violation")
+            return "numerical_failure"
+        if self.best.quality.primal <= _NEARLY * self.tolerance:
+            self.monitor.note(
+                "the violation has a local minimum here, but an earlier point was feasible"
+            )
+            return "numerical_failure"
+        self.monitor.note("the violation has a local minimum above 0: no feasible point is near")
+        self.best = self.latest
+        return "infeasible"
+
+    def restart(self) -> Status | None:
+        """Begin again at a feasible point that the filter or the multipliers hold fast."""
+        self.restarts = getattr(self, "restarts", 0) + 1
+        if self.restarts > 5:
+            self.monitor.note("no step improves this feasible point")
+            return "numerical_failure"
+        point = interior_point(self.program, self.latest.guess.values, COLD_PUSH**2)
+        self.begin(with_estimated_multipliers(self.program, self.system, point))
+        return None
+
+    def leave_saddle(self) -> bool:
+        """Move downhill from a stationary point at which the Lagrangian curves down."""
+        descent, newton = self.descent, self.descent.newton
+        if descent.last.length and not newton.shift:
+            return False
+        if not next(newton.factorisations(descent.point), 0.0):
+            return False
+        direction = newton.downhill()
+        if direction is None:
+            return False
+        x, dx = self.best.guess.values, direction[: self.flat.n]
+        longest = self.flat.comm.max((np.abs(dx) / (1.0 + np.abs(x))).max(initial=0.0))
+        self.monitor.note("this stationary point is not a minimum: leaving it downhill")
+        point = interior_point(self.program, x + 0.1 * dx / longest, COLD_PUSH)
+        self.begin(with_estimated_multipliers(self.program, self.system, point))
+        return True
+
+    def result(self, status: Status) -> Result:
+        best, solver = self.best, self.system.solver
+        parts = solutions(self.flat, best.guess, best.evaluation)
+        return Result(
+            status,
+            best.quality.objective,
+            self.iteration,
+            best.quality.primal,
+            best.quality.dual,
+            best.quality.gap,
+            method="interior-point",
+            kkt=solver.name,
+            krylov_iterations=solver.krylov_iterations,
+            details={"optimum": "local", "restorations": self.restorations},
+            _solution=parts,
+        )
+
+
+def _crossed_bounds(flat: FlatProblem) -> str | None:
+    """Name the first variable or constraint whose bounds admit no value. Collective."""
+    found = None
+    for rows, lower, upper in (
+        (True, flat.row_lower, flat.row_upper),
+        (False, flat.lower, flat.upper),
+    ):
+        crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        if crossed.any():
+            found = f"the bounds of {flat.name(int(crossed.argmax()), rows=rows)} cross"
+    return next(filter(None, flat.comm.allgather(found)), None)
+
+
+def _without_iterating(flat: FlatProblem, cause: str) -> Result:
+    x = np.nan_to_num(np.clip(flat.start, flat.lower, flat.upper), posinf=0.0, neginf=0.0)
+    with np.errstate(all="ignore"):
+        evaluation = flat.evaluate(x)
+        crossing = np.concatenate([flat.lower - flat.upper, flat.row_lower - flat.row_upper])
+    parts = solutions(flat, Guess(x, np.zeros(flat.n), np.zeros(flat.m)), evaluation)
+    objective, primal = flat.comm.sum(evaluation.objective), np.fmax.reduce(crossing, initial=0.0)
+    result = Result("infeasible", objective, 0, flat.comm.max(primal), 0.0, 0.0, "interior-point")
+    return replace(result, details={"cause": cause}, _solution=parts)
