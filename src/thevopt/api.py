@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -19,6 +19,7 @@ from thevopt.parallel.comm import Communicator
 from thevopt.parallel.memory import peak_megabytes
 from thevopt.parallel.signals import Requests, catching_signals
 from thevopt.parallel.threads import divided_cores
+from thevopt.parallel.timing import timed_phases
 from thevopt.parallel.world import communicator
 from thevopt.problem.nonlinear import is_nonlinear
 from thevopt.problem.options import OPTION_NAMES, Options, check_known
@@ -77,13 +78,14 @@ def solve(
         started = time.perf_counter()
         store = _store(settings, ranks, printer)
         monitor = Monitor(ranks, settings.time_limit, observe, printer.note, store, requests)
-        result = _run(problem, ranks, settings, monitor, start)
+        with timed_phases() as phases:
+            result = _run(problem, ranks, settings, monitor, start)
         if store is not None:
             result = replace(result, details={**result.details, "checkpoint": store.figures()})
         if evaluate:
             printer.note("\nsolving for the mean data, with that plan fixed, and with foresight")
             result = _evaluated(problem, result, ranks, settings, requests, started)
-        return _measured(result, problem, ranks, time.perf_counter() - started)
+        return _measured(result, problem, ranks, time.perf_counter() - started, phases)
 
 
 def write_solution(result: Result, path: str | os.PathLike[str]) -> None:
@@ -155,10 +157,25 @@ def _evaluated(
 def _run(
     problem: Problem, comm: Communicator, options: Options, monitor: Monitor, start: Result | None
 ) -> Result:
-    """Let a model that needs no iterations solve itself, and give any other to a method."""
-    direct = getattr(problem, "_solve", None)
+    """Solve a problem in the way that its model asks for.
+
+    A model with `_solve` may need no iterations. One with `_drive` has others solved in its place.
+    """
+
+    def iterate(given: Problem, settings: Options, first: Result | None) -> Result:
+        return _iterate(given, comm, settings, monitor, first)
+
+    direct, drive = getattr(problem, "_solve", None), getattr(problem, "_drive", None)
     if direct is not None and (result := direct(comm, options, monitor)) is not None:
         return result
+    if drive is not None:
+        return drive(iterate, comm, options, monitor, start)
+    return iterate(problem, options, start)
+
+
+def _iterate(
+    problem: Problem, comm: Communicator, options: Options, monitor: Monitor, start: Result | None
+) -> Result:
     started = time.perf_counter()
     with closing(problem._distribute(comm)) as tree:
         monitor.note(sizes_text(tree.sizes))
@@ -212,13 +229,25 @@ def _root(result: Result) -> BlockSolution | None:
     return next((block_solution(p, 0) for p in result._solution if p.batch.depth == 0), None)
 
 
-def _measured(result: Result, problem: Problem, comm: Communicator, seconds: float) -> Result:
-    """Add the time of each phase on its slowest rank, and each rank's memory."""
+def _measured(
+    result: Result, problem: Problem, comm: Communicator, seconds: float, phases: dict[str, float]
+) -> Result:
+    """Add the times, the balance and each rank's memory.
+
+    The stages are those of their slowest rank. The phases are rank 0's, which has the master.
+    """
     source = origin(problem)
     reading = 0.0 if source is None else source.seconds
-    own = {"read": reading, "setup": 0.0, "solve": seconds, **result.seconds}
-    own["total"] = reading + seconds
-    everyone: Sequence[tuple[dict[str, float], float]] = comm.allgather((own, peak_megabytes()))
-    slowest = {name: max(times.get(name, 0.0) for times, _ in everyone) for name in everyone[0][0]}
-    memory = [megabytes for _, megabytes in everyone]
-    return replace(result, seconds=slowest, peak_memory_mb=memory, ranks=comm.size, _comm=comm)
+    stages = {"read": reading, "setup": 0.0, "solve": seconds, **result.seconds}
+    stages["total"] = reading + seconds
+    times, splits, memory = zip(*comm.allgather((stages, phases, peak_megabytes())), strict=True)
+    slowest = {name: max(each.get(name, 0.0) for each in times) for name in times[0]}
+    work = [split["factoring"] + split["solves"] for split in splits]
+    return replace(
+        result,
+        seconds={**slowest, **splits[0]},
+        imbalance=max(work) * comm.size / sum(work) if sum(work) else 1.0,
+        peak_memory_mb=list(memory),
+        ranks=comm.size,
+        _comm=comm,
+    )

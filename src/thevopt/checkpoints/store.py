@@ -54,13 +54,16 @@ class FolderStore:
         return {"resumed_at": self._resumed_at, "saved_at": self._saved_at}
 
     def load(self, tree: Tree) -> State | None:
-        sizes = tree.sizes
+        sizes, again = tree.sizes, bool(self._identity)
         self._identity = {
             "fingerprint": fingerprint(tree),
             "variables": sizes.variables,
             "constraints": sizes.constraints,
             "blocks": sizes.blocks,
         }
+        if again:
+            # A model is trying another form of its problem, to which the checkpoint does not apply.
+            return None
         self._check_owner(self._saved, self._source, "")
         self._check_owner(self._present, self._target, "; give --checkpoint a folder of its own")
         if self._saved is None or self._source is None:

@@ -37,7 +37,7 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
     if plain_name(output).suffix.lower() not in (".mps", ".qps") and not output.is_char_device():
         raise InputError("convert writes MPS, so the name must end in .mps or .qps", output)
     session.check_output(output)
-    problem = session.read(presolve=False)
+    problem = session.read()
     with closing(problem._distribute(session.comm)) as tree:
         write_mps(tree, output, problem.name)
     session.say(f"wrote {output}: {sizes_text(tree.sizes)}")

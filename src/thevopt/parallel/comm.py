@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 
 from thevopt.arrays import Floats
 from thevopt.errors import InputError
+from thevopt.parallel.timing import phase
 
 T = TypeVar("T")
 Reduction = Literal["sum", "max", "min"]
 _serials = itertools.count()
+_REDUCTION = phase("reduction")
 
 
 @dataclass
@@ -48,7 +50,8 @@ class Communicator:
             from mpi4py import MPI
 
             self.traffic.bytes += result.nbytes
-            self.mpi.Allreduce(MPI.IN_PLACE, result.reshape(-1), _operation(reduction))
+            with _REDUCTION:
+                self.mpi.Allreduce(MPI.IN_PLACE, result.reshape(-1), _operation(reduction))
         return result
 
     def sum(self, value: float) -> float:
@@ -71,14 +74,18 @@ class Communicator:
 
         self.traffic.bytes += buffer.nbytes
         send, receive = (MPI.IN_PLACE, buffer) if self.rank == 0 else (buffer, None)
-        return (self.mpi.Reduce if wait else self.mpi.Ireduce)(send, receive, _operation(reduction))
+        with _REDUCTION:
+            return (self.mpi.Reduce if wait else self.mpi.Ireduce)(
+                send, receive, _operation(reduction)
+            )
 
     def broadcast(self, buffer: Floats, root: int = 0, *, wait: bool = True) -> Any:
         """Overwrite a contiguous array with the root's. Without `wait`, return the MPI request."""
         if self.size == 1:
             return None
         self.traffic.bytes += buffer.nbytes
-        return (self.mpi.Bcast if wait else self.mpi.Ibcast)(buffer, root)
+        with _REDUCTION:
+            return (self.mpi.Bcast if wait else self.mpi.Ibcast)(buffer, root)
 
     def gather_array(self, local: Floats, counts: Sequence[int]) -> Floats:
         """Return the ranks' vectors, of these lengths, joined on rank 0 and empty elsewhere."""
@@ -87,7 +94,8 @@ class Communicator:
             return local
         self.traffic.bytes += local.nbytes
         whole = np.empty(int(np.sum(counts)) if self.rank == 0 else 0)
-        self.mpi.Gatherv(local, (whole, list(counts)) if self.rank == 0 else None)
+        with _REDUCTION:
+            self.mpi.Gatherv(local, (whole, list(counts)) if self.rank == 0 else None)
         return whole
 
     def scatter_array(self, whole: Floats, counts: Sequence[int]) -> Floats:
@@ -97,12 +105,24 @@ class Communicator:
         local = np.empty(counts[self.rank])
         self.traffic.bytes += local.nbytes
         source = (np.ascontiguousarray(whole, np.float64), list(counts)) if self.rank == 0 else None
-        self.mpi.Scatterv(source, local)
+        with _REDUCTION:
+            self.mpi.Scatterv(source, local)
         return local
 
     def share(self, item: T, root: int = 0) -> T:
         """Return the root's object on every rank."""
         return item if self.size == 1 else self.mpi.bcast(item, root)
+
+    def hand_out(self, make: Callable[[int], T]) -> T:
+        """Return `make(rank)`, which rank 0 calls for one rank at a time."""
+        if self.size == 1:
+            return make(0)
+        with self._private() as mpi:
+            if self.rank > 0:
+                return mpi.recv(source=0)
+            for rank in range(1, self.size):
+                mpi.send(make(rank), rank)
+        return make(0)
 
     def gather(self, item: T) -> list[T]:
         """Return every rank's object on rank 0, and an empty list elsewhere."""
@@ -122,15 +142,12 @@ class Communicator:
             yield ""
             yield from pieces
             return
-        private = self.mpi.Dup()
-        try:
+        with self._private() as private:
             if self.rank == 0:
                 yield from _receive_text(private, pieces)
             else:
                 _send_text(private, pieces)
                 yield ""
-        finally:
-            private.Free()
 
     def same_ranks(self, other: Communicator) -> bool:
         """Tell whether two communicators have the same processes in the same order. Local."""
@@ -156,6 +173,15 @@ class Communicator:
         if self.mpi is not None:
             self.mpi.Free()
             self.mpi = None
+
+    @contextmanager
+    def _private(self) -> Iterator[Any]:
+        """Lend a communicator on which messages cannot meet the caller's own."""
+        private = self.mpi.Dup()
+        try:
+            yield private
+        finally:
+            private.Free()
 
     @contextmanager
     def shared_errors(self) -> Iterator[None]:

@@ -92,6 +92,8 @@ class Result:
     ranks: int = 1
     seconds: Mapping[str, float] = field(default_factory=dict)
     peak_memory_mb: Sequence[float] = ()
+    #: The slowest rank's time in its blocks' factorisations and solves, over the mean.
+    imbalance: float = 1.0
     #: The root block, on every rank: the linking variables and the linking constraints.
     root: BlockSolution | None = None
     #: Further figures of the method or the model. They become keys of the JSON output.
