@@ -93,15 +93,19 @@ def components(vertices: int, tails: Integers, heads: Integers) -> Integers:
     return (np.cumsum(roots == np.arange(vertices)) - 1)[roots]
 
 
-def partition(graph: Graph, parts: int, *, seed: int = 0, imbalance: float = 0.03) -> Integers:
+def partition(
+    graph: Graph, parts: int, *, seed: int = 0, imbalance: float = 0.03, halving: bool = False
+) -> Integers:
     """Label each vertex with one of `parts` parts of equal weight that cut few edges.
 
-    A part may be empty or disconnected. The same arguments always give the same labels.
+    A part may be empty or disconnected. The same arguments always give the same labels. With
+    `halving` the first `parts // 2` labels are one side of a bisection, and so on within each.
     """
     if parts <= 1 or parts >= graph.vertices:
         return np.arange(graph.vertices) % max(parts, 1)
     if not len(graph.neighbours) or parts > graph.vertices // 2:
-        return _consecutive(graph, parts)
+        weights = np.ones(graph.vertices) if graph.weights is None else graph.weights
+        return consecutive(weights, parts)
     import pymetis
 
     index = pymetis.zero_copy_dtype()
@@ -111,7 +115,7 @@ def partition(graph: Graph, parts: int, *, seed: int = 0, imbalance: float = 0.0
         vweights=_whole_numbers(graph.weights, index),
         eweights=_whole_numbers(graph.edge_weights, index),
         # K-way refinement leaves parts empty when they are small.
-        recursive=parts <= 8 or graph.vertices < 30 * parts,
+        recursive=halving or parts <= 8 or graph.vertices < 30 * parts,
         options=pymetis.Options(seed=seed, ufactor=max(1, round(1000 * imbalance))),
     )
     return np.asarray(labels, dtype=np.int64)
@@ -154,9 +158,9 @@ def _vertex_cover(vertices: int, tails: Integers, heads: Integers) -> Flags:
     return cover
 
 
-def _consecutive(graph: Graph, parts: int) -> Integers:
-    weights = np.ones(graph.vertices) if graph.weights is None else graph.weights + 1e-300
-    middles = (np.cumsum(weights) - 0.5 * weights) / weights.sum()
+def consecutive(weights: Floats, parts: int) -> Integers:
+    """Label runs of neighbouring items so that the runs have about equal weight."""
+    middles = (np.cumsum(weights) - 0.5 * weights) / (weights.sum() or 1.0)
     return np.minimum((middles * parts).astype(np.int64), parts - 1)
 
 

@@ -1,0 +1,170 @@
+"""Choosing the blocks of a matrix that comes without any."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from thevopt.arrays import Flags, Floats, Integers
+from thevopt.partition.graph import SEPARATOR, consecutive
+from thevopt.partition.names import indexed_parts
+from thevopt.partition.natural import natural_pieces, packed
+from thevopt.partition.nesting import nested
+from thevopt.partition.pattern import Pattern, renumbered, shrunk, without_strays
+from thevopt.partition.skeleton import dense_vertices, skeleton_of
+from thevopt.partition.structure import Structure, one_block, one_level
+from thevopt.partition.twins import twin_classes
+
+NO_STRUCTURE = "no useful block structure"
+
+#: Each distinct block costs Python calls in every solve, as much as a tenth of this work.
+_BLOCK_WORK = 100_000.0
+#: So many blocks per rank cost too little to be worth joining.
+_FREE_BLOCKS = 4
+#: Below this work a second rank costs more in messages than it saves.
+_PARALLEL_WORK = 20_000.0
+#: The most that the busiest rank may have, relative to the mean.
+_IMBALANCE = 1.2
+#: Ports per constraint: up to the first a structure is useful, up to the second it is usable.
+_FEW_PORTS, _MANY_PORTS = 0.1, 0.5
+#: Ports per vertex: up to the first natural blocks need no rival, up to the second they may win.
+_NEGLIGIBLE_PORTS, _NATURAL_PORTS = 0.02, 0.125
+#: Natural blocks and those from names mean something to users, so they win close contests.
+_PREFERENCE = 1.25
+
+
+@dataclass(frozen=True)
+class RowNames:
+    """The pattern's constraint `i` is called `names[rows[i]]`."""
+
+    names: Sequence[str]
+    rows: Integers
+
+
+def detect(
+    pattern: Pattern, ranks: int, blocks: int | None = None, names: RowNames | None = None
+) -> Structure:
+    """Find blocks with few ports that keep `ranks` busy, or one level of exactly `blocks`.
+
+    There are fewer than `blocks` only if the pattern has too few independent variables.
+    """
+    if blocks == 1:
+        return one_block(pattern, "one block, as asked")
+    if pattern.variables < 2:
+        return one_block(pattern, NO_STRUCTURE)
+    pieces = natural_pieces(pattern)
+    natural, aside = None, dense_vertices(pattern)
+    if pieces is not None:
+        natural, ports = _joined(pattern, pieces, ranks, blocks), pattern.ports(pieces)
+        if _negligible(pattern, ports):
+            if natural is not None:
+                return natural
+            aside = pieces == SEPARATOR
+        elif ports > _NATURAL_PORTS * pattern.vertices and blocks is None:
+            natural = None
+    labels, origin = _dissected(pattern, aside, blocks or max(ranks, 2), names)
+    limit = _PREFERENCE * pattern.ports(labels) if labels.max() > 0 else np.inf
+    if natural is not None and pattern.ports(natural.top_level()) <= limit:
+        return natural
+    if blocks is not None:
+        return one_level(_filled(pattern, labels, blocks), origin)
+    return _judged(pattern, labels, origin, ranks)
+
+
+def _negligible(pattern: Pattern, ports: int) -> bool:
+    """Tell whether ports are few, and their dense equivalent not much larger than the matrix."""
+    return ports <= _NEGLIGIBLE_PORTS * pattern.vertices and ports**2 <= 4 * pattern.work.sum()
+
+
+def _joined(pattern: Pattern, pieces: Integers, ranks: int, blocks: int | None) -> Structure | None:
+    """Make blocks of components, or return None if they cannot share the work evenly."""
+    loads = pattern.loads(pieces)
+    origin = f"{len(loads):,} components"
+    if pattern.ports(pieces):
+        origin += " without the densest rows and columns"
+    if blocks is not None:
+        if len(loads) != blocks and not _even(loads, blocks):
+            return None
+        return one_level(_gathered(pattern, pieces, packed(loads, blocks)), origin)
+    if loads.sum() > _PARALLEL_WORK and not _even(loads, ranks):
+        return None
+    count = ranks * max(_FREE_BLOCKS, int(loads.sum() / ranks / _BLOCK_WORK))
+    if len(loads) <= count:
+        bins = np.argsort(np.argsort(packed(loads, ranks), kind="stable"))
+        return one_level(np.append(bins, SEPARATOR)[pieces], origin)
+    if twins := twin_classes(pattern, pieces):
+        classes, order = twins
+        bins = _twins_apart(loads, classes, ranks)
+        return one_level(np.append(bins, SEPARATOR)[pieces], origin).sorted_by(order)
+    count = count if _even(loads, count) else ranks
+    return one_level(_gathered(pattern, pieces, packed(loads, max(count, 2))), origin + ", joined")
+
+
+def _twins_apart(loads: Floats, classes: Integers, ranks: int) -> Integers:
+    """Number the blocks rank by rank: one that joins pieces without twins, then a run of twins."""
+    twins, odd = np.flatnonzero(classes >= 0), np.flatnonzero(classes < 0)
+    twins = twins[np.argsort(classes[twins], kind="stable")]
+    homes = consecutive(loads[twins], ranks)
+    bins = np.empty(len(loads), np.int64)
+    bins[twins] = np.arange(len(twins)) + homes + 1
+    if len(odd):
+        places = packed(loads[odd], ranks)
+        bins[odd] = np.searchsorted(homes, places) + places
+    return bins
+
+
+def _even(loads: Floats, bins: int) -> bool:
+    if len(loads) < bins:
+        return False
+    return bool(np.bincount(packed(loads, bins), loads).max() <= _IMBALANCE * loads.sum() / bins)
+
+
+def _gathered(pattern: Pattern, pieces: Integers, bins: Integers) -> Integers:
+    return without_strays(pattern, shrunk(pattern, np.append(bins, SEPARATOR)[pieces]))
+
+
+def _dissected(
+    pattern: Pattern, aside: Flags, parts: int, names: RowNames | None
+) -> tuple[Integers, str]:
+    """Cut by METIS and by each index in the names, and return the cut with the fewest ports."""
+    skeleton = skeleton_of(pattern, aside)
+    best = skeleton.separated(skeleton.halved(parts), parts)
+    origin, limit = "graph partitioning", _PREFERENCE * pattern.ports(best)
+    for guess in indexed_parts(skeleton, names.names, names.rows, parts) if names else ():
+        labels = skeleton.separated(guess, parts)
+        loads, ports = pattern.loads(labels, parts), pattern.ports(labels)
+        if ports < limit and loads.min() > 0 and loads.max() <= _IMBALANCE * loads.mean():
+            best, origin, limit = labels, "an index in the constraints' names", ports
+    return renumbered(best), origin
+
+
+def _filled(pattern: Pattern, labels: Integers, blocks: int) -> Integers:
+    """Add blocks of one variable each, whose neighbours become linking, until there are enough."""
+    labels = labels.copy()
+    for variable in np.argsort(pattern.degrees[: pattern.variables], kind="stable"):
+        count = labels.max() + 1
+        if count >= blocks:
+            break
+        trial = labels.copy()
+        trial[pattern.heads[pattern.tails == variable]] = SEPARATOR
+        trial[pattern.tails[pattern.heads == variable]] = SEPARATOR
+        trial[variable] = count
+        if pattern.loads(trial).all():
+            labels = trial
+    return labels
+
+
+def _judged(pattern: Pattern, labels: Integers, origin: str, ranks: int) -> Structure:
+    """Keep a cut if it has few ports, or if the ranks have nothing else to share."""
+    loads = pattern.loads(labels)
+    coupled = np.count_nonzero(np.bincount(pattern.tails[pattern.heads < pattern.variables]))
+    ports = pattern.ports(labels) / max(pattern.constraints + coupled, 1)
+    if len(loads) < 2 or loads.max() > 0.8 * loads.sum():
+        return one_block(pattern, NO_STRUCTURE)
+    if ports <= _FEW_PORTS:
+        return nested(pattern, labels, origin)
+    if ranks > 1 and ports <= _MANY_PORTS and loads.sum() > _PARALLEL_WORK:
+        return nested(pattern, labels, f"{NO_STRUCTURE}; dissected for {ranks} ranks")
+    return one_block(pattern, NO_STRUCTURE)

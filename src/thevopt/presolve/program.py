@@ -1,0 +1,192 @@
+"""The program that presolve shrinks, and the record of how to undo each change."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from thevopt.arrays import Flags, Floats, Integers
+from thevopt.formats.linear import LinearModel, Triplets
+
+#: Differences up to this, relative to the numbers that made them, are rounding errors.
+ROUNDING = 1e-12
+#: A smaller relative violation proves nothing: files print their numbers with about 9 digits.
+VIOLATION = 1e-9
+
+
+@dataclass
+class Point:
+    """Primal and dual values of a minimisation: `reduced_costs = gradient - A' duals`."""
+
+    values: Floats
+    reduced_costs: Floats
+    duals: Floats
+    #: 1 for a solution. 0 for a ray, in which costs and finite bounds count as zero.
+    affine: float = 1.0
+
+
+class Step(Protocol):
+    def undo(self, point: Point) -> None:
+        """Turn a point of the program after this step into one of the program before it."""
+
+
+class InfeasibleError(Exception):
+    """A combination of the present rows, with the multipliers `duals`, cannot be met."""
+
+    def __init__(self, duals: Floats) -> None:
+        super().__init__()
+        self.duals = duals
+
+
+class Program:
+    """A minimisation whose rows and columns are renumbered as others go.
+
+    The matrix is sorted by row and then by column. The Hessian holds both triangles.
+    """
+
+    def __init__(self, model: LinearModel, groups: tuple[Integers, Integers] | None = None) -> None:
+        self.cost, self.constant = model.cost.copy(), model.constant
+        self.lower, self.upper = model.lower.copy(), model.upper.copy()
+        self.row_lower, self.row_upper = model.row_lower.copy(), model.row_upper.copy()
+        self.matrix = summed(model.matrix, len(self.cost))
+        self.hessian = mirrored(model.hessian)
+        #: The index in the model of each column and row that is left.
+        self.columns, self.rows = np.arange(len(self.cost)), np.arange(len(self.row_lower))
+        #: A label for each of the model's columns and rows. No reduction mixes two labels.
+        self.groups = groups
+        self.steps: list[Step] = []
+
+    @property
+    def size(self) -> int:
+        return len(self.rows) + len(self.columns)
+
+    def row_sums(self, terms: Floats | Flags | None = None) -> Floats:
+        """Add one term per matrix entry along each row; without terms, count the entries."""
+        return np.bincount(self.matrix.rows, terms, len(self.rows))
+
+    def column_sums(self, terms: Floats | Flags | None = None) -> Floats:
+        return np.bincount(self.matrix.columns, terms, len(self.columns))
+
+    def linear(self) -> Flags:
+        """Tell which columns have no quadratic term."""
+        return np.bincount(self.hessian.rows, minlength=len(self.columns)) == 0
+
+    def drop_rows(self, gone: Flags) -> None:
+        """Remove rows. Their duals come back as zeros."""
+        if not gone.any():
+            return
+        kept = ~gone
+        self.steps.append(_DroppedRows(kept))
+        left = select(self.matrix, kept[self.matrix.rows])
+        self.matrix = Triplets(_numbers(kept)[left.rows], left.columns, left.values)
+        self.rows = self.rows[kept]
+        self.row_lower, self.row_upper = self.row_lower[kept], self.row_upper[kept]
+
+    def drop_columns(self, gone: Flags) -> None:
+        """Remove columns. Their values and reduced costs come back as zeros."""
+        kept = ~gone
+        self.steps.append(_DroppedColumns(kept))
+        number = _numbers(kept)
+        left = select(self.matrix, kept[self.matrix.columns])
+        self.matrix = Triplets(left.rows, number[left.columns], left.values)
+        left = select(self.hessian, kept[self.hessian.rows] & kept[self.hessian.columns])
+        self.hessian = Triplets(number[left.rows], number[left.columns], left.values)
+        self.columns, self.cost = self.columns[kept], self.cost[kept]
+        self.lower, self.upper = self.lower[kept], self.upper[kept]
+
+    def shift_rows(self, amounts: Floats) -> None:
+        """Move a constant term of each row to its bounds."""
+        self.row_lower = difference(self.row_lower, amounts)
+        self.row_upper = difference(self.row_upper, amounts)
+
+
+@dataclass(frozen=True)
+class _DroppedRows:
+    kept: Flags
+
+    def undo(self, point: Point) -> None:
+        point.duals = _expanded(point.duals, self.kept)
+
+
+@dataclass(frozen=True)
+class _DroppedColumns:
+    kept: Flags
+
+    def undo(self, point: Point) -> None:
+        point.values = _expanded(point.values, self.kept)
+        point.reduced_costs = _expanded(point.reduced_costs, self.kept)
+
+
+def _expanded(values: Floats, kept: Flags) -> Floats:
+    full = np.zeros(len(kept))
+    full[kept] = values
+    return full
+
+
+def _numbers(kept: Flags) -> Integers:
+    return np.cumsum(kept) - 1
+
+
+def difference(values: Floats, amounts: Floats) -> Floats:
+    """Subtract, and give exactly zero where only rounding errors are left."""
+    result = values - amounts
+    result[np.abs(result) < 0.01 * ROUNDING * np.abs(amounts)] = 0.0
+    return result
+
+
+def select(matrix: Triplets, chosen: Flags) -> Triplets:
+    return take(matrix, np.flatnonzero(chosen))
+
+
+def take(matrix: Triplets, entries: Integers) -> Triplets:
+    return Triplets(matrix.rows[entries], matrix.columns[entries], matrix.values[entries])
+
+
+def joined(first: Triplets, second: Triplets) -> Triplets:
+    return Triplets(
+        np.concatenate([first.rows, second.rows]),
+        np.concatenate([first.columns, second.columns]),
+        np.concatenate([first.values, second.values]),
+    )
+
+
+def mirrored(triangle: Triplets) -> Triplets:
+    """Return both triangles of a symmetric matrix."""
+    below = select(triangle, triangle.rows != triangle.columns)
+    return joined(triangle, Triplets(below.columns, below.rows, below.values))
+
+
+def summed(matrix: Triplets, width: int) -> Triplets:
+    """Sort by row and column, add the entries at one place, and drop those that cancel."""
+    if not len(matrix):
+        return Triplets()
+    keys = matrix.rows.astype(np.int64) * width + matrix.columns
+    order = np.argsort(keys, kind="stable")
+    keys, values = keys[order], matrix.values[order]
+    firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    sums = np.add.reduceat(values, firsts)
+    real = np.abs(sums) > 0.01 * ROUNDING * np.abs(values[firsts])
+    entries = order[firsts[real]]
+    return Triplets(matrix.rows[entries], matrix.columns[entries], sums[real])
+
+
+def product(matrix: Triplets, vector: Floats, height: int) -> Floats:
+    terms = matrix.values * vector[matrix.columns]
+    return np.bincount(matrix.rows, terms, height).astype(np.float64, copy=False)
+
+
+def transposed_product(matrix: Triplets, vector: Floats, width: int) -> Floats:
+    return product(Triplets(matrix.columns, matrix.rows, matrix.values), vector, width)
+
+
+def least_of_each(owners: Integers, scores: Floats) -> Integers:
+    """Return the position of the least score of each owner that occurs."""
+    order = np.lexsort((scores, owners))
+    return order[np.diff(owners[order], prepend=-1) != 0]
+
+
+def runs(starts: Integers, lengths: Integers) -> Integers:
+    """Concatenate the ranges `start, ..., start + length - 1`."""
+    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)

@@ -1,0 +1,116 @@
+"""Applying the reductions in rounds, and carrying points back through them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from thevopt.arrays import Integers
+from thevopt.formats.linear import LinearModel
+from thevopt.presolve.columns import reduce_columns
+from thevopt.presolve.duplicates import merge_columns, merge_rows
+from thevopt.presolve.program import (
+    InfeasibleError,
+    Point,
+    Program,
+    Step,
+    select,
+    transposed_product,
+)
+from thevopt.presolve.rows import reduce_rows
+from thevopt.presolve.substitution import substitute_free, substitute_short
+
+#: A round costs about as much as an iteration of the method, so it must remove this share of
+#: the rows and columns to earn another.
+_WORTHWHILE = 0.005
+_MAX_ROUNDS = 40
+
+
+@dataclass(frozen=True)
+class Postsolve:
+    """What leads back from a reduced model to its original."""
+
+    #: The original's index of each column and each row that is left.
+    columns: Integers
+    rows: Integers
+    steps: Sequence[Step] = ()
+    #: The multipliers of the original's rows, if presolve itself proved it infeasible.
+    proof: Point | None = None
+
+    def restore(self, reduced: Point) -> Point:
+        """Return the original's point, or ray, for one of the reduced model."""
+        point = Point(
+            reduced.values.copy(),
+            reduced.reduced_costs.copy(),
+            reduced.duals.copy(),
+            reduced.affine,
+        )
+        for step in reversed(self.steps):
+            step.undo(point)
+        return point
+
+
+def unchanged(model: LinearModel) -> Postsolve:
+    return Postsolve(np.arange(len(model.cost)), np.arange(len(model.row_lower)))
+
+
+def presolve(
+    model: LinearModel, groups: tuple[Integers, Integers] | None = None
+) -> tuple[LinearModel, Postsolve]:
+    """Reduce a minimisation. The reduced model has the same optimal value, and no names.
+
+    `groups` labels the columns and the rows by block; entries then stay within their blocks.
+    """
+    if bounds_cross(model):
+        return model, unchanged(model)
+    program, ray = Program(model, groups), None
+    try:
+        _reduce(program)
+    except InfeasibleError as error:
+        width = len(program.columns)
+        prices = -transposed_product(program.matrix, error.duals, width)
+        ray = Point(np.zeros(width), prices, error.duals, affine=0.0)
+    postsolve = Postsolve(program.columns, program.rows, program.steps)
+    if ray is not None:
+        postsolve = replace(postsolve, proof=postsolve.restore(ray))
+    return _model_of(program), postsolve
+
+
+def bounds_cross(model: LinearModel) -> bool:
+    pairs = (model.lower, model.upper), (model.row_lower, model.row_upper)
+    return any(((low > high) | (low == np.inf) | (high == -np.inf)).any() for low, high in pairs)
+
+
+def _reduce(program: Program) -> None:
+    for _ in range(_MAX_ROUNDS):
+        enough = (1.0 - _WORTHWHILE) * program.size
+        reduce_rows(program)
+        reduce_columns(program)
+        substitute_short(program)
+        if program.size >= enough:
+            substitute_free(program)
+        if program.size >= enough:
+            merge_rows(program)
+            merge_columns(program)
+        if program.size >= enough:
+            break
+    reduce_rows(program)
+    reduce_columns(program)
+
+
+def _model_of(program: Program) -> LinearModel:
+    return LinearModel(
+        constant=program.constant,
+        cost=program.cost,
+        lower=program.lower,
+        upper=program.upper,
+        row_lower=program.row_lower,
+        row_upper=program.row_upper,
+        matrix=program.matrix,
+        hessian=select(program.hessian, program.hessian.rows >= program.hessian.columns),
+        integer=np.zeros(len(program.cost), bool),
+        variable_names=(),
+        constraint_names=(),
+    )

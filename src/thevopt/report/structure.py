@@ -1,0 +1,154 @@
+"""A picture of the constraint matrix, reordered so that blocks lie along the diagonal.
+
+Each block comes after its descendants, so linking columns are on the right and linking rows at
+the bottom. Every rank counts its own entries per cell, and no rank holds the matrix.
+"""
+
+from __future__ import annotations
+
+import io
+from dataclasses import dataclass
+
+import numpy as np
+
+from thevopt.arrays import Floats, Integers
+from thevopt.errors import InputError
+from thevopt.formats.text import PathLike, atomic_writer, plain_name
+from thevopt.problem.batch import Batch
+from thevopt.problem.links import Link
+from thevopt.problem.tree import Tree
+
+#: Entries binned at a time, to bound the memory of a large batch.
+_CHUNK = 1 << 20
+_COLOURS = ("#2b6cb0", "#dd6b20")
+_SVG_SIZE = 480
+
+
+@dataclass(frozen=True)
+class Picture:
+    """`counts[0]` is the entries per cell within blocks, and `counts[1]` those in ports."""
+
+    counts: Floats
+    constraints: int
+    variables: int
+
+    def text(self, width: int = 64, height: int = 24) -> str:
+        """Draw with `#` for entries within blocks and `+` for those in linking rows or columns."""
+        own, linking = _coarsened(self.counts, height, width) > 0
+        cells = np.where(own, "#", np.where(linking, "+", " "))
+        rule = "." + "-" * cells.shape[1] + "."
+        lines = ["|" + "".join(row) + "|" for row in cells.tolist()]
+        return "\n".join([rule, *lines, rule.replace(".", "'")])
+
+    def svg(self) -> str:
+        _, height, width = self.counts.shape
+        shapes = [
+            f'<path fill="{colour}" d="{_runs(layer > 0)}"/>'
+            for colour, layer in zip(_COLOURS[::-1], self.counts[::-1], strict=True)
+        ]
+        return (
+            f'<svg xmlns="http://www.w3.org/2000/svg" role="img" viewBox="0 0 {width} {height}" '
+            f'width="{_SVG_SIZE}" height="{_SVG_SIZE}" preserveAspectRatio="none" '
+            f'shape-rendering="crispEdges"><title>{self.constraints:,} constraints by '
+            f"{self.variables:,} variables: blocks in blue, linking entries in orange</title>"
+            f'<rect width="{width}" height="{height}" fill="#f4f4f4"/>{"".join(shapes)}</svg>'
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write SVG, or with matplotlib PNG or PDF. Not collective."""
+        suffix = plain_name(path).suffix.lower()
+        if suffix not in (".svg", ".png", ".pdf"):
+            raise InputError("a picture's name ends in .svg, .png or .pdf", path)
+        data = self.svg().encode() if suffix == ".svg" else self._plotted(suffix[1:], path)
+        with atomic_writer(path, binary=True) as stream:
+            stream.write(data)
+
+    def _plotted(self, kind: str, path: PathLike) -> bytes:
+        try:
+            from matplotlib.colors import ListedColormap
+            from matplotlib.figure import Figure
+        except ImportError:
+            raise InputError("needs matplotlib; an .svg picture does not", path) from None
+        figure = Figure(figsize=(6, 6), layout="constrained")
+        axes = figure.subplots(subplot_kw={"xlabel": "variables", "ylabel": "constraints"})
+        axes.imshow(
+            np.where(self.counts[0] > 0, 1, 2 * (self.counts[1] > 0)),
+            ListedColormap(["white", *_COLOURS]),
+            vmin=0,
+            vmax=2,
+            extent=(0, max(self.variables, 1), max(self.constraints, 1), 0),
+            aspect="auto",
+            interpolation="nearest",
+        )
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=kind, dpi=150)
+        return buffer.getvalue()
+
+
+def density(tree: Tree, cells: int = 192) -> Picture:
+    """Count the entries in each of at most `cells` by `cells` cells. Collective."""
+    constraints, variables = tree.sizes.constraints, tree.sizes.variables
+    height, width = (max(1, min(cells, size)) for size in (constraints, variables))
+    own = [
+        np.hstack(
+            [
+                (first[:, :1] + np.arange(batch.variables)) * width // max(variables, 1),
+                (first[:, 1:] + np.arange(batch.constraints)) * height // max(constraints, 1),
+            ]
+        ).astype(np.float64)
+        for batch, first in zip(tree.batches, _first_places(tree), strict=True)
+    ]
+    counts = np.zeros((2, height, width))
+    for batch, link, *front in zip(tree.batches, tree.links, own, tree.spread(own), strict=True):
+        _count(batch, link, np.hstack(front).astype(np.int64), counts)
+    return Picture(tree.comm.allreduce(counts), constraints, variables)
+
+
+def _first_places(tree: Tree) -> list[Integers]:
+    """Return each block's first column and first row in the reordered matrix. Collective."""
+    last = np.iinfo(np.int32).max
+    own = [
+        np.column_stack(
+            [
+                batch.paths,
+                np.full((batch.count, tree.depths - batch.depth), last),
+                np.full((batch.count, 2), (batch.variables, batch.constraints)),
+            ]
+        ).astype(np.int64)
+        for batch in tree.batches
+    ]
+    everyone = tree.comm.allgather(np.vstack([np.zeros((0, tree.depths + 2), np.int64), *own]))
+    table = np.vstack(everyone)
+    order = np.lexsort(table[:, : tree.depths].T[::-1])
+    firsts = np.empty((len(table), 2), np.int64)
+    firsts[order] = np.cumsum(table[order, -2:], axis=0) - table[order, -2:]
+    start = sum(len(rows) for rows in everyone[: tree.comm.rank])
+    ends = start + np.cumsum([0, *(batch.count for batch in tree.batches)])
+    return np.split(firsts, ends)[1:-1]
+
+
+def _count(batch: Batch, link: Link, cells: Integers, counts: Floats) -> None:
+    """Add a batch's entries, given the cell of each place in each block's front."""
+    rows, columns = link.row_places[batch.matrix.rows], link.column_places[batch.matrix.columns]
+    linking = (np.maximum(rows, columns) >= batch.size) | (link.below is not None)
+    _, height, width = counts.shape
+    step = max(1, _CHUNK // max(len(rows), 1))
+    for start in range(0, batch.count, step):
+        some = cells[start : start + step]
+        flat = (linking * height + some[:, rows]) * width + some[:, columns]
+        counts += np.bincount(flat.ravel(), minlength=counts.size).reshape(counts.shape)
+
+
+def _coarsened(counts: Floats, height: int, width: int) -> Floats:
+    for axis, size in ((1, height), (2, width)):
+        if counts.shape[axis] > size:
+            counts = np.add.reduceat(counts, np.arange(size) * counts.shape[axis] // size, axis)
+    return counts
+
+
+def _runs(filled: np.ndarray) -> str:
+    """Return SVG path data with one rectangle for each run of filled cells in a row."""
+    rows, columns = np.nonzero(np.diff(np.pad(filled, ((0, 0), (1, 1))), axis=1))
+    starts, lengths = columns[::2].tolist(), (columns[1::2] - columns[::2]).tolist()
+    runs = zip(starts, rows[::2].tolist(), lengths, strict=True)
+    return "".join(f"M{x} {y}h{length}v1h-{length}z" for x, y, length in runs)
