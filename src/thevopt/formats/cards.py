@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -35,6 +36,7 @@ class Source:
 
     path: PathLike
     fixed: bool = False
+    first_line: str = ""
     notes: dict[str, InputWarning] = field(default_factory=dict)
 
     def error(self, cause: str, line: int) -> CardError:
@@ -151,6 +153,9 @@ def parse_either_format(path: PathLike, parse: Callable[[Source], T]) -> T:
     try:
         parsed = parse(source)
     except CardError as free_error:
+        if not os.path.isfile(path):
+            # A pipe cannot be read again.
+            raise
         line = next(itertools.islice(read_lines(path), free_error.line - 1, None), "")
         if _fixed_fields(line) == line.split() and not line.startswith(" " * 14):
             raise
@@ -218,6 +223,8 @@ def _pieces(source: Source, chunks: Iterable[str]) -> Iterator[tuple[Cards, Flag
     done = 0
     for chunk in chunks:
         text = chunk if chunk.endswith("\n") else chunk + "\n"
+        if not done:
+            source.first_line = text[: text.index("\n")].strip()
         data = np.frombuffer(text.encode(), np.uint8)
         starts = np.concatenate([[0], np.flatnonzero(data == ord("\n"))[:-1] + 1])
         words, count = _split(text, data, starts, source.fixed)

@@ -53,7 +53,9 @@ class LinearModel:
     constraint_names: Sequence[str]
 
 
-def refuse_integers(model: LinearModel, path: PathLike | None = None) -> None:
+def refuse_integers(
+    model: LinearModel, path: PathLike | None = None, option: str = "--relax-integers"
+) -> None:
     """Raise an `InputError` if the model has integer variables."""
     found = np.flatnonzero(model.integer)
     if len(found):
@@ -61,7 +63,7 @@ def refuse_integers(model: LinearModel, path: PathLike | None = None) -> None:
         others = f" and {len(found) - 1:,} more are" if len(found) > 1 else " is"
         raise InputError(
             f"variable {name}{others} integer, and thevopt solves continuous problems; "
-            "--relax-integers solves the relaxation",
+            f"{option} solves the relaxation",
             path,
             model.integer_line,
         )

@@ -134,6 +134,12 @@ class _Reader:
         for section in ("ROWS", "COLUMNS"):
             if section not in seen:
                 raise InputError(f"there is no {section} section", self.source.path)
+        if self.maximize is None and self.source.first_line.lower() == "*sense:maximize":
+            self.maximize = True
+            cause = (
+                "this comment is how PuLP asks to maximise, and is honoured; most solvers ignore it"
+            )
+            self.source.warn("sense", cause, 1)
         return self._assemble()
 
     def _section(self, header: Header, cards: Cards) -> None:

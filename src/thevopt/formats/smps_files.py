@@ -66,6 +66,8 @@ def _kind_by_name(path: Path) -> str | None:
 
 
 def _kind_by_content(path: Path) -> str | None:
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError("every rank reads the SMPS files, so they cannot be pipes", path)
     words = (line.split()[0].upper() for line in read_lines(path) if line.strip())
     for word in itertools.islice((word for word in words if word[0] != "*"), 2):
         for kind, openings in _OPENINGS.items():
