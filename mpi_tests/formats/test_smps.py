@@ -256,7 +256,8 @@ def test_files_are_found_from_any_one_of_them(shared_path, comm):
 ORIGINALS = [
     [
         INDEP
-        + "\n UP BND RUSH 1 T3 .5\n UP BND RUSH 2 T3 .5\nBLOCKS DISCRETE ADD\n BL K T3 1\n KEEP LATER 1",
+        + "\n UP BND RUSH 1 T3 .5\n UP BND RUSH 2 T3 .5"
+        + "\nBLOCKS DISCRETE ADD\n BL K T3 1\n KEEP LATER 1",
         THREE,
     ],
     [
