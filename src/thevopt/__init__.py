@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from thevopt.api import solve, write_solution
     from thevopt.errors import InputError, InputWarning
+    from thevopt.methods.decomposition.blackbox import BlackBox
     from thevopt.problem.block import Block
     from thevopt.problem.problem import Problem
     from thevopt.problem.result import Result
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "BlackBox",
     "Block",
     "InputError",
     "InputWarning",
@@ -31,6 +33,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "BlackBox": "methods.decomposition.blackbox",
     "Block": "problem.block",
     "InputError": "errors",
     "InputWarning": "errors",

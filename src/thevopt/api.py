@@ -18,7 +18,7 @@ from thevopt.methods.monitor import Iteration, Monitor
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.memory import peak_megabytes
 from thevopt.parallel.signals import Requests, catching_signals
-from thevopt.parallel.threads import divided_cores
+from thevopt.parallel.threads import divided_cores, machine, usable_cores
 from thevopt.parallel.timing import timed_phases
 from thevopt.parallel.world import communicator
 from thevopt.problem.nonlinear import is_nonlinear
@@ -205,6 +205,8 @@ def _method(tree: Tree, options: Options) -> Method:
         from thevopt.methods.decomposition import solve_decomposed
 
         return solve_decomposed
+    if tree.anywhere(lambda batch: hasattr(batch, "box")):
+        raise InputError("black-box blocks need --method primal, dual or prox")
     if is_nonlinear(tree):
         from thevopt.methods.nonconvex import solve_nonconvex
 
@@ -240,7 +242,8 @@ def _measured(
     reading = 0.0 if source is None else source.seconds
     stages = {"read": reading, "setup": 0.0, "solve": seconds, **result.seconds}
     stages["total"] = reading + seconds
-    times, splits, memory = zip(*comm.allgather((stages, phases, peak_megabytes())), strict=True)
+    own = (stages, phases, peak_megabytes(), machine(), usable_cores())
+    times, splits, memory, nodes, cores = zip(*comm.allgather(own), strict=True)
     slowest = {name: max(each.get(name, 0.0) for each in times) for name in times[0]}
     work = [split["factoring"] + split["solves"] for split in splits]
     return replace(
@@ -249,5 +252,6 @@ def _measured(
         imbalance=max(work) * comm.size / sum(work) if sum(work) else 1.0,
         peak_memory_mb=list(memory),
         ranks=comm.size,
+        cores=len({(node, core) for node, some in zip(nodes, cores, strict=True) for core in some}),
         _comm=comm,
     )

@@ -62,11 +62,11 @@ def add_common(parser: argparse.ArgumentParser, ranks: bool) -> None:
     add("-q", "--quiet", **switch, help="leave out the log")
 
 
-def add_reading(parser: argparse.ArgumentParser) -> None:
+def add_reading(parser: argparse.ArgumentParser, required: bool = True) -> None:
     """Add the files and the options that say how to read them."""
     parser.add_argument(
         "files",
-        nargs="+",
+        nargs="+" if required else "*",
         metavar="FILE",
         help="SMPS, MPS, QPS, LP, MATPOWER, SPICE, DIMACS or Gmsh; may be .gz, .bz2 or .xz; "
         "or a resistor grid such as grid:1000x1000",
@@ -125,6 +125,19 @@ def solving_options(arguments: argparse.Namespace) -> dict[str, Any]:
     from thevopt.problem.options import OPTION_NAMES
 
     return _given(arguments, OPTION_NAMES)
+
+
+def option_words(arguments: argparse.Namespace) -> list[str]:
+    """Return the given reading, solving and PETSc options as words for another `thevopt solve`."""
+    from thevopt.problem.options import flag
+
+    words = []
+    for name, value in (reading_options(arguments) | solving_options(arguments)).items():
+        if isinstance(value, bool):
+            words.append(flag(name if value else f"no_{name}"))
+        else:
+            words += [f"{flag(name)}={v}" for v in (value if isinstance(value, list) else [value])]
+    return words + arguments.petsc
 
 
 def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from typing import Any
 from thevopt.errors import InputError
 from thevopt.parallel.failure import EXIT_CANCELLED, EXIT_INTERNAL
 from thevopt.parallel.job import launched
-from thevopt.parallel.launch import descendants, end_with_parent, launch_command
+from thevopt.parallel.launch import descendants, end_with_parent, launch_command, own_command
 from thevopt.parallel.threads import divide_cores
 from thevopt.parallel.world import world
 
@@ -52,10 +52,8 @@ def launch(ranks: int, words: Sequence[str]) -> int:
     command, environment = launch_command(ranks)
     if sys.stderr.isatty():
         environment[TERMINAL_VARIABLE] = "1"
-    # -P keeps the working folder off the module path, as it is for the installed command.
-    python = [sys.executable, *(["-P"] if sys.version_info >= (3, 11) else [])]
     job = subprocess.Popen(
-        [*command, *python, "-m", "thevopt", "--launched", *words],
+        [*command, *own_command(["--launched", *words])],
         env=environment,
         stdin=None if "/dev/stdin" in words else subprocess.DEVNULL,
         start_new_session=True,

@@ -6,7 +6,7 @@ import os
 import shutil
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,6 +76,13 @@ def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
         if ranks > len(usable_cores()):
             settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
     return words, settings | dict(os.environ)
+
+
+def own_command(words: Sequence[str]) -> list[str]:
+    """Return the words that run `thevopt WORDS` in this environment."""
+    # -P keeps the working folder off the module path, as it is for the installed command.
+    isolated = ["-P"] if sys.version_info >= (3, 11) else []
+    return [sys.executable, *isolated, "-m", "thevopt", *words]
 
 
 def descendants(pid: int) -> list[int]:

@@ -24,6 +24,15 @@ def usable_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
+def machine() -> str:
+    """Identify this node. Containers on one machine differ in name, but share its cores."""
+    try:
+        with open("/proc/sys/kernel/random/boot_id") as identity:
+            return identity.read().strip()
+    except OSError:
+        return os.uname().nodename
+
+
 def fair_share(own: set[int], node: list[set[int]]) -> int:
     """Count a rank's threads, when each core is split among the ranks that may run on it."""
     users = Counter(core for cores in node for core in cores)
@@ -57,7 +66,7 @@ def divided_cores(mpi: Any) -> Iterator[None]:
 def _threads(mpi: Any) -> int | None:
     if mpi is None or mpi.Get_size() == 1:
         return None
-    host, own = os.uname().nodename, usable_cores()
+    host, own = machine(), usable_cores()
     node = [cores for name, cores in mpi.allgather((host, own)) if name == host]
     return None if any(map(os.environ.get, THREAD_VARIABLES)) else fair_share(own, node)
 

@@ -90,6 +90,8 @@ class Result:
     blocks: int = 0
     ports: int = 0
     ranks: int = 1
+    #: The cores on which the ranks may run. Fewer than `ranks` means that they took turns.
+    cores: int = 1
     seconds: Mapping[str, float] = field(default_factory=dict)
     peak_memory_mb: Sequence[float] = ()
     #: The slowest rank's time in its blocks' factorisations and solves, over the mean.
