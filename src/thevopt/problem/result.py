@@ -22,6 +22,10 @@ Status = Literal[
     "interrupted",
     "numerical_failure",
 ]
+#: A table on the screen has at most this many values; the solution file has them all.
+_SHOWN_VALUES = 40
+#: An interior point leaves variables this far from zero, relative to the largest.
+_NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -124,6 +128,19 @@ class Result:
                 if len(found):
                     return block_solution(part, int(found[0]))
         return None
+
+
+def largest_values(title: str, name: Callable[[int], str], values: Floats) -> Table:
+    """List some variables in their own order: all if they are few, else the largest nonzero."""
+    sizes = np.abs(values)
+    nonzero = np.flatnonzero(sizes > _NEGLIGIBLE * max(1.0, sizes.max(initial=0.0)))
+    shown = np.arange(len(values))
+    if len(values) > _SHOWN_VALUES:
+        shown = np.sort(nonzero[np.argsort(-sizes[nonzero], kind="stable")[:_SHOWN_VALUES]])
+        cut = f"; the {len(shown)} largest" if len(shown) < len(nonzero) else ""
+        title += f" ({len(nonzero):,} of {len(values):,} are not zero{cut})"
+    rows: list[list[str | float]] = [[name(index), values[index]] for index in shown.tolist()]
+    return Table(title, ("variable", "value"), rows)
 
 
 def block_solution(part: BatchSolution, block: int) -> BlockSolution:

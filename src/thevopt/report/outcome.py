@@ -7,17 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from thevopt.problem.problem import Problem
-from thevopt.problem.result import Result, Table
+from thevopt.problem.result import Result, Table, largest_values
 from thevopt.problem.tree import Sizes
 from thevopt.report.log import cell_text
-
-#: A table on the screen has at most this many variables; the solution file has them all.
-_SHOWN_VARIABLES = 20
-#: An interior point leaves variables this far from zero, relative to the largest.
-_NEGLIGIBLE = 1e-7
 
 
 def description(problem: Problem) -> Mapping[str, Any]:
@@ -57,15 +50,9 @@ def tables(result: Result) -> Sequence[Table]:
     root = next((part for part in result._solution if part.batch.depth == 0), None)
     if result._tables or root is None or result.status in ("infeasible", "unbounded"):
         return [table for table in result._tables if len(table.rows)]
-    values = root.values[0]
-    sizes = np.abs(values)
-    nonzero = np.flatnonzero(sizes > _NEGLIGIBLE * max(1.0, sizes.max(initial=0.0)))
-    shown = np.sort(nonzero[np.argsort(-sizes[nonzero], kind="stable")[:_SHOWN_VARIABLES]])
     title = "Linking variables" if result.ports else "Variables"
-    if len(shown) < len(values):
-        title += f" ({len(shown)} largest of {len(values):,}; {len(nonzero):,} are not zero)"
-    rows: list[list[str | float]] = [[root.batch.variable_name(i), values[i]] for i in shown]
-    return [Table(title, ("name", "value"), rows)] if rows else []
+    table = largest_values(title, root.batch.variable_name, root.values[0])
+    return [table] if table.rows else []
 
 
 def summary(result: Result) -> str:
