@@ -2,17 +2,21 @@
 # make demo          solve generated examples on 2 ranks
 # make test          run the tests; THEVOPT_DATA names the folder of public problems
 # make lint          check style, types and imports
+# make test-install  solve with a wheel, a git install and MPICH in a bare environment
 # make test-cluster  run the job scripts under a private SLURM, and solve across network namespaces
 
 VENV ?= .venv
 export VENV
 BIN := $(VENV)/bin
+CLUSTER ?= cluster
 DEMO := build/demo
 INPUTS := pyproject.toml setup.py scripts/setup.sh $(wildcard src/thevopt/native/*.[ch])
 
-.PHONY: setup demo test lint clean
+.PHONY: setup demo test test-install test-cluster lint clean
 
+# An editable install has no bytecode, and ranks that may not write it would compile at each start.
 setup: $(VENV)/.setup
+	@$(BIN)/python -m compileall -q src
 
 $(VENV)/.setup: $(INPUTS)
 	scripts/setup.sh plot,mesh
@@ -27,8 +31,14 @@ demo: setup
 	$(BIN)/thevopt generate stochastic -o $(DEMO)/plant
 	$(BIN)/thevopt solve $(DEMO)/plant -n 2
 
-test: $(VENV)/.setup-test
+test: $(VENV)/.setup-test setup
 	$(BIN)/python -m pytest $(TESTS)
+
+test-install: $(VENV)/.setup-test setup
+	$(BIN)/python -m pytest mpi_tests/install -m install $(TESTS)
+
+test-cluster: $(VENV)/.setup-test setup
+	mpi_tests/cluster/cluster.sh $(BIN)/python -m pytest mpi_tests/cluster -m '$(CLUSTER)' $(TESTS)
 
 lint: $(VENV)/.setup-test
 	$(BIN)/ruff check .

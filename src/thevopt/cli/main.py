@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -35,9 +37,18 @@ Exit codes: 0 optimal, 1 any other status, 2 bad input or usage, 3 internal erro
 
 def run() -> NoReturn:
     """Run the command line of this process, and end the process."""
+    # Imports and parsers make many objects and few cycles.
+    gc.set_threshold(100_000)
     code = main(sys.argv[1:])
     failure.flush_streams()
-    sys.exit(code)
+    if "petsc4py.PETSc" in sys.modules or sys.getprofile() or sys.gettrace():
+        # PETSc prints -log_view as Python exits, and profilers their findings.
+        sys.exit(code)
+    # Taking Python and NumPy apart object by object would add a tenth of a second.
+    atexit._run_exitfuncs()
+    if (mpi := failure.running_mpi()) is not None:
+        mpi.Finalize()
+    os._exit(code)
 
 
 def main(words: Sequence[str]) -> int:

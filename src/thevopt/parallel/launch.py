@@ -73,6 +73,9 @@ def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
         }
         # Its default binding would put two jobs on the same cores, and leave no core for BLAS.
         words += ["--oversubscribe", "--bind-to", "none"]
+        if "SLURM_JOB_ID" not in os.environ and not os.path.exists("/sys/class/infiniband"):
+            # The ranks stay on this machine, so its PCI devices need not be listed.
+            settings["HWLOC_COMPONENTS"] = "-gl,-opencl,-pci,-linuxio"
         if ranks > len(usable_cores()):
             settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
     return words, settings | dict(os.environ)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from thevopt.errors import InputError
@@ -23,7 +24,9 @@ def start_mpi() -> Any:
         from mpi4py import MPI
 
         if not MPI.Is_initialized():
+            before = _open_files()
             MPI.Init_thread(MPI.THREAD_FUNNELED)
+            _send_without_delay(_open_files() - before)
     return sys.modules["mpi4py.MPI"]
 
 
@@ -60,6 +63,27 @@ def _skip_absent_fabrics() -> None:
         os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="^openib,ofi,uct,usnic")
     if alone() and launched() is None:
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+
+
+def _open_files() -> set[tuple[str, str]]:
+    """Return this process's file descriptors, each with what it refers to."""
+    files = set()
+    with suppress(OSError):
+        for name in os.listdir("/proc/self/fd"):
+            with suppress(OSError):
+                files.add((name, os.readlink(f"/proc/self/fd/{name}")))
+    return files
+
+
+def _send_without_delay(files: set[tuple[str, str]]) -> None:
+    """Turn off Nagle's algorithm on MPI's link to its launcher: it stalls finalising for 40 ms."""
+    import socket
+
+    if socket.getdefaulttimeout() is not None:
+        return  # Python would make the sockets non-blocking.
+    for name in (name for name, target in files if target.startswith("socket:")):
+        with suppress(OSError), socket.socket(fileno=os.dup(int(name))) as link:
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _mismatch(name: str, ranks: int) -> str:
