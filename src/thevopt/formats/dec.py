@@ -121,10 +121,8 @@ class _Reader:
             raise self.error(f"the file ends before the number of {self.pending}")
         if not self.numbers and self.settings.get("NBLOCKS") != 0:
             raise self.error("the file lists no BLOCK")
-        if len(self.numbers) < self.settings.get("NBLOCKS", 0):
-            raise self.error(
-                f"NBLOCKS is {self.settings['NBLOCKS']}, but the file ends after {len(self.numbers)}"
-            )
+        if len(self.numbers) < (promised := self.settings.get("NBLOCKS", 0)):
+            raise self.error(f"NBLOCKS is {promised}, but the file has {len(self.numbers)} blocks")
         unlisted = np.flatnonzero(self.blocks[True] == _UNLISTED)
         if len(unlisted) and not self.settings.get("CONSDEFAULTMASTER"):
             first = quoted(self.names[True][unlisted[0]])

@@ -90,6 +90,8 @@ def _is_name(word: str, section: str, header: re.Match[str], text: str) -> bool:
     """Tell a variable that happens to be called `max` or `gen` from a keyword."""
     if word in ("min", "max") or (word == "constraints" and section not in ("min", "max")):
         return section != ""
+    if word != "constraints" and header[0].rstrip().endswith(":"):
+        return True
     before = text[max(0, header.start() - 200) : header.start()].rstrip()
     end = text.find("\n", header.end())
     after = text[header.end() : end if end >= 0 else len(text)].strip()

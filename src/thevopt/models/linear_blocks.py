@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -152,7 +153,7 @@ def _split(
     order = np.argsort(lines * (columns.max(initial=0) + 1) + columns, kind="stable")
     ends = np.searchsorted(blocks[order], np.arange(count + 1)).tolist()
     rows, columns, values = rows[order], columns[order], values[order]
-    return [(rows[a:b], columns[a:b], values[a:b]) for a, b in zip(ends, ends[1:], strict=False)]
+    return [(rows[a:b], columns[a:b], values[a:b]) for a, b in itertools.pairwise(ends)]
 
 
 def _copied(triple: _Triple) -> Entries:

@@ -109,3 +109,6 @@ class _Fixed:
         point.reduced_costs[self.columns] = point.affine * self.cost
         point.reduced_costs += transposed_product(self.curvature, point.values, width)
         point.reduced_costs -= transposed_product(self.entries, point.duals, width)
+
+    def redo(self, point: Point) -> None:
+        """The columns go next, so nothing changes."""

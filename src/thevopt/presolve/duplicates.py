@@ -94,6 +94,11 @@ class _MergedRows:
         point.duals[self.floors] += np.maximum(duals, 0.0) / self.floor_factors
         point.duals[self.caps] += np.minimum(duals, 0.0) / self.cap_factors
 
+    def redo(self, point: Point) -> None:
+        lower = np.maximum(point.duals[self.floors] * self.floor_factors, 0.0)
+        upper = np.minimum(point.duals[self.caps] * self.cap_factors, 0.0)
+        point.duals[self.leaders] = lower + upper
+
 
 def merge_columns(program: Program) -> None:
     """Replace pairs of parallel columns, costs included, by the sum `x_kept + factor x_gone`."""
@@ -140,3 +145,6 @@ class _MergedColumns:
         term = np.clip(total - np.clip(total - np.clip(0.0, *added), *own), *added)
         point.values[self.kept], point.values[self.gone] = total - term, term / self.factors
         point.reduced_costs[self.gone] = self.factors * point.reduced_costs[self.kept]
+
+    def redo(self, point: Point) -> None:
+        point.values[self.kept] += self.factors * point.values[self.gone]

@@ -31,6 +31,9 @@ class Step(Protocol):
     def undo(self, point: Point) -> None:
         """Turn a point of the program after this step into one of the program before it."""
 
+    def redo(self, point: Point) -> None:
+        """Turn a solution of the program before this step into one of the program after it."""
+
 
 class InfeasibleError(Exception):
     """A combination of the present rows, with the multipliers `duals`, cannot be met."""
@@ -109,6 +112,9 @@ class _DroppedRows:
     def undo(self, point: Point) -> None:
         point.duals = _expanded(point.duals, self.kept)
 
+    def redo(self, point: Point) -> None:
+        point.duals = point.duals[self.kept]
+
 
 @dataclass(frozen=True)
 class _DroppedColumns:
@@ -117,6 +123,9 @@ class _DroppedColumns:
     def undo(self, point: Point) -> None:
         point.values = _expanded(point.values, self.kept)
         point.reduced_costs = _expanded(point.reduced_costs, self.kept)
+
+    def redo(self, point: Point) -> None:
+        point.values, point.reduced_costs = point.values[self.kept], point.reduced_costs[self.kept]
 
 
 def _expanded(values: Floats, kept: Flags) -> Floats:

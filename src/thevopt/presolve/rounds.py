@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,14 +42,16 @@ class Postsolve:
 
     def restore(self, reduced: Point) -> Point:
         """Return the original's point, or ray, for one of the reduced model."""
-        point = Point(
-            reduced.values.copy(),
-            reduced.reduced_costs.copy(),
-            reduced.duals.copy(),
-            reduced.affine,
-        )
+        point = deepcopy(reduced)
         for step in reversed(self.steps):
             step.undo(point)
+        return point
+
+    def reduce(self, original: Point) -> Point:
+        """Return the reduced model's point for a solution of the original, as a warm start."""
+        point = deepcopy(original)
+        for step in self.steps:
+            step.redo(point)
         return point
 
 

@@ -93,6 +93,9 @@ class _Forced:
         point.duals += duals
         point.reduced_costs -= transposed_product(entries, duals, len(point.values))
 
+    def redo(self, point: Point) -> None:
+        """The rows and their variables all go next, so nothing changes."""
+
 
 def _bound_by_singletons(program: Program, singleton: Flags) -> Flags:
     """Turn rows with one entry into bounds, and return the rows that are then redundant."""
@@ -139,3 +142,8 @@ class _Bounded:
             price = part(point.reduced_costs[entries.columns], 0.0)
             point.duals[entries.rows] += price / entries.values
             point.reduced_costs[entries.columns] -= price
+
+    def redo(self, point: Point) -> None:
+        for entries, part in ((self.raising, np.maximum), (self.cutting, np.minimum)):
+            price = part(point.duals[entries.rows] * entries.values, 0.0)
+            point.reduced_costs[entries.columns] += price

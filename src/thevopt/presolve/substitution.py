@@ -201,3 +201,7 @@ class _Substituted:
         priced = transposed_product(self.others, point.duals, len(point.values))[columns]
         point.reduced_costs[columns] = -pivots * point.duals[rows]
         point.duals[rows] += (point.affine * self.cost - priced) / pivots
+
+    def redo(self, point: Point) -> None:
+        pivots = self.pivots
+        point.duals[pivots.rows] = -point.reduced_costs[pivots.columns] / pivots.values

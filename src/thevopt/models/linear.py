@@ -1,0 +1,198 @@
+"""Linear and quadratic programs that come whole, from MPS, QPS and LP files or from a modeller."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from thevopt.errors import InputError
+from thevopt.formats.dec import Annotation, write_dec
+from thevopt.formats.linear import LinearModel
+from thevopt.formats.linear_files import read_linear_files
+from thevopt.formats.text import PathLike
+from thevopt.methods.monitor import Monitor
+from thevopt.models.linear_answer import PlacedSolution, in_order
+from thevopt.models.linear_plan import Source, original_structure
+from thevopt.models.linear_torn import TornProblem
+from thevopt.models.parking import Parked
+from thevopt.parallel.comm import Communicator
+from thevopt.problem.options import Options, check_number
+from thevopt.problem.problem import Problem
+from thevopt.problem.result import BlockSolution, Result
+from thevopt.problem.tree import Tree
+
+Iterate = Callable[[Problem, Options, Result | None], Result]
+
+#: The interior-point method's default, which a postsolved point must meet too.
+_TOLERANCE = 1e-8
+#: The least tolerance that is worth asking of the method in double precision.
+_TIGHTEST = 1e-12
+
+
+def read_linear(
+    paths: Sequence[Path],
+    comm: Communicator,
+    *,
+    blocks: int | None = None,
+    dec: PathLike | None = None,
+    relax_integers: bool = False,
+    maximize: bool = False,
+    presolve: bool = True,
+) -> Problem:
+    """Read an MPS, QPS or LP file, with its `.dec` file if it has one, or a block folder."""
+    if comm.share(len(paths) == 1 and paths[0].is_dir()):
+        from thevopt.models.folder import FolderProblem
+
+        if blocks is not None or dec is not None:
+            raise InputError("is torn already, so it takes no --blocks or --dec", paths[0])
+        return FolderProblem(paths[0], comm, maximize)
+    model = annotation = None
+    with comm.shared_errors():
+        if comm.rank == 0:
+            model, annotation = read_linear_files(paths, dec, relax_integers, maximize)
+    return LinearProblem(
+        model, comm, blocks=blocks, annotation=annotation, maximize=maximize, presolve=presolve
+    )
+
+
+class LinearProblem(Problem):
+    """A model that rank 0 of `comm` gives. It is presolved and torn when it is first solved."""
+
+    def __init__(
+        self,
+        model: LinearModel | None,
+        comm: Communicator,
+        *,
+        blocks: int | None = None,
+        annotation: Annotation | None = None,
+        maximize: bool = False,
+        presolve: bool = True,
+    ) -> None:
+        check_number("blocks", blocks, whole=True, positive=True)
+        source = None
+        if model is not None and comm.rank == 0:
+            source = Source(replace(model, maximize=maximize or model.maximize), annotation, blocks)
+        name, maximize, annotated = comm.share(
+            source and (source.model.name, bool(source.model.maximize), annotation is not None)
+        )
+        if annotated and blocks is not None:
+            raise InputError("give --blocks or --dec, not both")
+        super().__init__(maximize=maximize, name=name)
+        self._source = Parked(source, comm)
+        self._comm, self._blocks, self._presolve = comm, blocks, presolve
+        self._torn: dict[bool, TornProblem] = {}
+
+    def in_model_order(self, result: Result) -> BlockSolution:
+        """Return a result's whole point on every rank. Collective."""
+        return in_order(result, result._solution, everywhere=True)
+
+    def write_dec(self, path: PathLike) -> None:
+        """Write the root's children as blocks, with all of the model's constraints. Collective."""
+        plan, source = self._as_solved(self._comm).plan(), self._source.fetch()
+        with self._comm.shared_errors():
+            if plan is not None and source is not None:
+                labels = original_structure(source, plan).top_level()[len(source.model.cost) :]
+                write_dec(path, source.model.constraint_names, labels)
+
+    def _distribute(self, comm: Communicator) -> Tree:
+        """Return the model as written, torn and with its names."""
+        self._check_ranks(comm)
+        return TornProblem(self._source, comm, presolve=False, named=True)._distribute(comm)
+
+    def _as_solved(self, comm: Communicator, presolve: bool = True) -> TornProblem:
+        """Return the blocks that the interior-point method gets. Collective."""
+        self._check_ranks(comm)
+        presolve = presolve and self._presolve
+        if presolve not in self._torn:
+            self._torn[presolve] = TornProblem(self._source, self._comm, presolve=presolve)
+        return self._torn[presolve]
+
+    def _check_ranks(self, comm: Communicator) -> None:
+        if not comm.same_ranks(self._comm):
+            raise InputError("this model must be solved on the ranks that were given it")
+
+    def _drive(
+        self,
+        iterate: Iterate,
+        comm: Communicator,
+        options: Options,
+        monitor: Monitor,
+        start: Result | None,
+    ) -> Result:
+        """Solve what presolve leaves, and again with more care if that fails the original."""
+        run = _Attempts(iterate, options)
+        started = time.perf_counter()
+        # Presolve may drop bounds that keep a decomposition method's subproblems bounded.
+        torn = self._as_solved(comm, presolve=options.method == "interior-point")
+        self._describe(torn, monitor)
+        result = run.attempt(torn, run.tolerance, self._checked_start(start, torn))
+        if run.error_of_optimum > 0.0:
+            tighter = max(_TIGHTEST, 0.1 * run.tolerance**2 / run.error_of_optimum)
+            monitor.note(f"the original's residuals are too large; solving to {tighter:.0e}")
+            result = run.attempt(torn, tighter, None)
+        if result.status == "numerical_failure" and torn.outline.presolved and not options.resume:
+            monitor.note("the presolved problem gave no answer that holds; solving the original")
+            result = run.attempt(self._as_solved(comm, presolve=False), run.tolerance, None)
+        setup = time.perf_counter() - started - run.solving
+        return replace(result, seconds={**result.seconds, "setup": setup, "solve": run.solving})
+
+    def _describe(self, torn: TornProblem, monitor: Monitor) -> None:
+        outline = torn.outline
+        if outline.presolved:
+            variables, constraints, nonzeros = outline.written
+            size = f"{variables:,} variables, {constraints:,} constraints, {nonzeros:,} nonzeros"
+            verdict = "proves it infeasible" if outline.infeasible else "solves it"
+            monitor.note(f"{size}; presolve {verdict if outline.settled else 'leaves'}")
+        if not outline.settled:
+            short = outline.leaves < (self._blocks or 0)
+            limit = f"; the problem is too small for {self._blocks} blocks" if short else ""
+            monitor.note(f"structure: {outline.origin}{limit}")
+
+    def _checked_start(self, start: Result | None, torn: TornProblem) -> Result | None:
+        if start is None:
+            return None
+        foreign = not all(isinstance(part, PlacedSolution) for part in start._solution)
+        if self._comm.any(foreign) or torn.outline.written[:2] != (
+            start.variables,
+            start.constraints,
+        ):
+            raise InputError("start is the result of a problem with another shape")
+        return torn.reduced_start(start)
+
+
+class _Attempts:
+    """Solves of one model, which share a limit on iterations."""
+
+    def __init__(self, iterate: Iterate, options: Options) -> None:
+        self._iterate, self._options = iterate, options
+        self.tolerance = options.tol or _TOLERANCE
+        self.iterations, self.solving = 0, 0.0
+        #: The largest residual on the original, if the last optimum did not hold there.
+        self.error_of_optimum = 0.0
+
+    def attempt(self, torn: TornProblem, tolerance: float, start: Result | None) -> Result:
+        result = self._reduced_result(torn, tolerance, start)
+        self.iterations += result.iterations
+        self.solving += result.seconds.get("solve", 0.0)
+        tightened = tolerance < self.tolerance and result.status == "numerical_failure"
+        claim = replace(result, status="optimal") if tightened else result
+        result, confirmed = torn.restored(claim, self.tolerance)
+        # Without presolve the method has made its own check on the original.
+        confirmed = confirmed or not torn.outline.presolved
+        error = max(result.primal_residual, result.dual_residual, result.gap)
+        self.error_of_optimum = error if result.status == "optimal" and not confirmed else 0.0
+        status = result.status if confirmed else "numerical_failure"
+        return replace(result, status=status, iterations=self.iterations)
+
+    def _reduced_result(self, torn: TornProblem, tolerance: float, start: Result | None) -> Result:
+        options = self._options
+        if torn.outline.settled:
+            status = "infeasible" if torn.outline.infeasible else "optimal"
+            return Result(status, 0.0, 0, 0.0, 0.0, 0.0, "presolve", blocks=1)
+        if tolerance < self.tolerance:
+            options = replace(options, tol=tolerance)
+        if options.max_iterations is not None:
+            options = replace(options, max_iterations=options.max_iterations - self.iterations)
+        return self._iterate(torn, options, start)
