@@ -97,6 +97,7 @@ def add_solving(parser: argparse.ArgumentParser, methods: bool = True) -> None:
         add("--method", choices=CHOICES["method"], help="default: interior-point")
         add("--kkt", choices=CHOICES["kkt"], help="how Newton systems are solved (default: auto)")
         add("--preconditioner", choices=CHOICES["preconditioner"], help="for the iterative --kkt")
+        add("--factor", choices=CHOICES["factor"], help="mumps shares large blocks among ranks")
         add("--master", choices=CHOICES["master"], help="for --method primal and dual")
         add("--step", type=float, help="the subgradient master's first step")
         add("--step-rule", choices=CHOICES["step_rule"], help="how that step shrinks")

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from thevopt.errors import InputError
-from thevopt.parallel.threads import usable_cores
 
 HOW_TO_GET_MPI = (
     "install the system's MPI (on Debian: apt-get install openmpi-bin), "
@@ -53,7 +52,7 @@ def library() -> Library:
 def launcher(mpi: Library) -> Path:
     """Find the `mpiexec` of a library. The first on PATH may belong to another."""
     for candidate in _candidates(mpi):
-        if _is_open_mpi(candidate) == mpi.open_mpi:
+        if is_open_mpi(candidate) == mpi.open_mpi:
             return candidate
     raise InputError(f"no mpiexec for {mpi.version} was found; {HOW_TO_GET_MPI}")
 
@@ -69,6 +68,8 @@ def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
             "OMPI_ALLOW_RUN_AS_ROOT": "1",
             "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
             "OMPI_MCA_orte_execute_quiet": "1",
+            # Unbound ranks may meet on one core, where a waiting one must make room.
+            "OMPI_MCA_mpi_yield_when_idle": "1",
             "OMPI_MCA_odls_base_sigkill_timeout": "0",
         }
         # Its default binding would put two jobs on the same cores, and leave no core for BLAS.
@@ -76,8 +77,6 @@ def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
         if "SLURM_JOB_ID" not in os.environ and not os.path.exists("/sys/class/infiniband"):
             # The ranks stay on this machine, so its PCI devices need not be listed.
             settings["HWLOC_COMPONENTS"] = "-gl,-opencl,-pci,-linuxio"
-        if ranks > len(usable_cores()):
-            settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
     return words, settings | dict(os.environ)
 
 
@@ -124,7 +123,7 @@ def _candidates(mpi: Library) -> Iterator[Path]:
                 yield Path(found)
 
 
-def _is_open_mpi(program: Path) -> bool:
+def is_open_mpi(program: Path) -> bool:
     name = program.resolve().name
     if any(word in name for word in ("orterun", "prterun", "openmpi")):
         return True

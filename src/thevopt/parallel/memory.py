@@ -1,14 +1,79 @@
-"""How much memory this process has used, and how much its node can still give."""
+"""How much memory this process has used, and whether a solve will fit its nodes."""
 
 from __future__ import annotations
 
+import math
 import os
 import resource
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+from thevopt.errors import InputError
+from thevopt.parallel.threads import machine
+
+if TYPE_CHECKING:
+    from thevopt.parallel.comm import Communicator
 
 MEGABYTE = 1 << 20
+#: What Python, NumPy and MPI take in every rank, however small its share.
+_PROCESS_MEGABYTES = 50.0
+
+
+@dataclass(frozen=True)
+class Need:
+    """One rank's megabytes, and the limit of its node."""
+
+    node: str
+    megabytes: float
+    #: The part that more ranks would not divide, such as the master.
+    fixed: float
+    limit: float
+    #: What sets the limit.
+    source: str
+
+
+def needs(
+    comm: Communicator, own_bytes: float, fixed_bytes: float = 0.0, limit_mb: float | None = None
+) -> list[Need]:
+    """Return what each rank will hold once it has allocated `own_bytes` more. Collective.
+
+    `fixed_bytes` is the part of them that does not shrink as ranks are added.
+    """
+    resident = (_kilobytes(Path("/proc/self/status"), "VmRSS") or 0) / 1024
+    fixed = min(resident, _PROCESS_MEGABYTES) + fixed_bytes / MEGABYTE
+    limit = node_limit() if limit_mb is None else (limit_mb, "--memory-limit")
+    return comm.allgather(Need(machine(), resident + own_bytes / MEGABYTE, fixed, *limit))
+
+
+def require_memory(
+    comm: Communicator, own_bytes: float, fixed_bytes: float = 0.0, limit_mb: float | None = None
+) -> None:
+    """Refuse an allocation that some node cannot hold. The arguments are those of `needs`."""
+    if cause := shortage(needs(comm, own_bytes, fixed_bytes, limit_mb)):
+        raise InputError(f"{cause}. --memory-limit MB overrides the limit")
+
+
+def shortage(ranks: Sequence[Need]) -> str | None:
+    """Say what does not fit, and how many ranks would do; or return None if all fits."""
+    nodes: dict[str, list[Need]] = {}
+    for need in ranks:
+        nodes.setdefault(need.node, []).append(need)
+    fullest = max(nodes.values(), key=lambda node: sum(n.megabytes for n in node) - node[0].limit)
+    wanted, limit = sum(need.megabytes for need in fullest), fullest[0].limit
+    if wanted <= limit:
+        return None
+    cause = (
+        f"the solve needs about {wanted:,.0f} MB on one node, "
+        f"and {fullest[0].source} allows {limit:,.0f} MB"
+    )
+    room = limit - sum(need.fixed for need in fullest)
+    if room <= 0.0:
+        return f"{cause}; more nodes would not help, as {limit - room:,.0f} MB of it do not divide"
+    count = max(math.ceil(sum(n.megabytes - n.fixed for n in ranks) / room), len(nodes) + 1)
+    return f"{cause}; {count * len(fullest):,} ranks on {count:,} such nodes would do"
 
 
 def peak_megabytes() -> float:
@@ -22,8 +87,8 @@ def node_limit(root: Path = Path("/")) -> tuple[float, str]:
     """Return the megabytes that this job may use on this node, and what sets that limit."""
     limits = [*_cgroup_limits(root), *_slurm_limits()]
     if total := _kilobytes(root / "proc/meminfo", "MemTotal"):
-        limits.append((total / 1024, "the node"))
-    return min(limits, default=(float("inf"), "the node"))
+        limits.append((total / 1024, "its memory"))
+    return min(limits, default=(math.inf, "nothing"))
 
 
 def _kilobytes(path: Path, name: str) -> int | None:

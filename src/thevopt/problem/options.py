@@ -15,6 +15,7 @@ CHOICES = {
     "method": ("interior-point", "primal", "dual", "prox", "rosen"),
     "kkt": ("auto", "thevenin", "gmres", "refine", "simple"),
     "preconditioner": ("auto", "block-diagonal", "replicate", "schur", "diagonal"),
+    "factor": ("auto", "kernel", "mumps"),
     "master": ("subgradient", "cutting-plane", "bisection"),
     "step_rule": ("diminishing", "square-summable", "constant"),
 }
@@ -34,6 +35,7 @@ class Options:
     method: str = "interior-point"
     kkt: str = "auto"
     preconditioner: str = "auto"
+    factor: str = "auto"
     master: str | None = None
     #: The subgradient master's first step.
     step: float | None = None
