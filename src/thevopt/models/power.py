@@ -14,7 +14,8 @@ from thevopt.errors import InputError
 from thevopt.formats.matpower import Case, read_case
 from thevopt.models.power_area import area_batch
 from thevopt.models.power_grid import ROOT, Division, divide, grid_of
-from thevopt.models.power_start import starting_voltages
+from thevopt.models.power_results import conclude
+from thevopt.models.power_start import starting_point
 from thevopt.parallel.comm import Communicator
 from thevopt.problem.problem import Problem
 from thevopt.problem.result import Result
@@ -74,12 +75,12 @@ class PowerFlow(Problem):
             division = self._division(comm.size)
         sizes = np.bincount(division.blocks[division.blocks >= 0])
         own = np.flatnonzero(_owners(sizes, comm.size) == comm.rank).tolist()
-        start = starting_voltages(self._grid)
+        start = starting_point(self._grid)
         blocks = [ROOT, *own] if comm.rank == 0 else own
         return Tree([area_batch(self._grid, division, block, start) for block in blocks], comm)
 
     def _conclude(self, result: Result, tree: Tree) -> Result:
-        return result
+        return conclude(self._grid, self._division(tree.comm.size), result, tree.comm)
 
     def _summary(self) -> Mapping[str, str | int | float]:
         grid = self._grid

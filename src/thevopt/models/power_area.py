@@ -14,6 +14,7 @@ from thevopt.arrays import Floats, Integers
 from thevopt.formats.matpower import POLYNOMIAL, Bus, Cost, DcLine, Gen
 from thevopt.models.power_equations import Branches, Nodes, Polynomials, PowerEquations
 from thevopt.models.power_grid import ROOT, Division, Grid
+from thevopt.models.power_start import Start
 from thevopt.problem.batch import Entries, Values
 from thevopt.problem.nonlinear import NonlinearBatch
 
@@ -66,8 +67,8 @@ class Groups(Sequence[str]):
         return f"{group.kind}[{group.numbers[index - group.places.start]}]"
 
 
-def area_batch(grid: Grid, division: Division, block: int, start: Floats) -> NonlinearBatch:
-    """Build the root or an area. `start` has each bus's angle in degrees and its magnitude."""
+def area_batch(grid: Grid, division: Division, block: int, start: Start) -> NonlinearBatch:
+    """Build the root or an area."""
     return _Area(grid, division, block, start).batch()
 
 
@@ -76,8 +77,8 @@ class _Area:
     active and then the reactive balances, which is how the areas find their ports.
     """
 
-    def __init__(self, grid: Grid, division: Division, block: int, start: Floats) -> None:
-        self.grid, self.division, self.block = grid, division, block
+    def __init__(self, grid: Grid, division: Division, block: int, start: Start) -> None:
+        self.grid, self.division, self.block, self.start = grid, division, block, start
         self.case, self.base = grid.case, grid.case.base_mva
         self.variables, self.rows = Groups(), Groups()
         self.entries: list[tuple[Integers, Integers, Floats]] = []
@@ -95,7 +96,7 @@ class _Area:
         self.node[nodes] = np.arange(len(nodes))
         self.dc_lines = np.flatnonzero(grid.live_dc_lines & (block == ROOT))
 
-        self.add_buses(start)
+        self.add_buses()
         self.add_generators(
             np.flatnonzero(grid.live_gens & (division.blocks[grid.gen_bus] == block))
         )
@@ -104,14 +105,14 @@ class _Area:
     def put(self, rows: Integers, columns: Integers, values: ArrayLike) -> None:
         self.entries.append((rows, columns, np.broadcast_to(values, rows.shape)))
 
-    def add_buses(self, start: Floats) -> None:
-        buses, bus = self.buses, self.case.bus[self.buses]
+    def add_buses(self) -> None:
+        buses, bus, start = self.buses, self.case.bus[self.buses], self.start
         numbers = bus[:, Bus.BUS_I].astype(np.int64)
         freedom = np.where(self.grid.references[buses], 0.0, np.inf)
         angles = bus[:, Bus.VA] - freedom, bus[:, Bus.VA] + freedom
         magnitudes = np.maximum(bus[:, Bus.VMIN], 0.0), bus[:, Bus.VMAX]
-        self.variables.add("Va", buses, _DEGREES, *angles, start[0, buses], numbers=numbers)
-        self.variables.add("Vm", buses, 1.0, *magnitudes, start[1, buses], numbers=numbers)
+        self.variables.add("Va", buses, _DEGREES, *angles, start.angles[buses], numbers=numbers)
+        self.variables.add("Vm", buses, 1.0, *magnitudes, start.magnitudes[buses], numbers=numbers)
         line, ends = self.case.dcline[self.dc_lines], self.node[self.grid.dc_ends[self.dc_lines]]
         active = bus[:, Bus.PD] + np.bincount(ends[:, 1], line[:, DcLine.LOSS0], len(buses))
         for kind, load in (("P", active), ("Q", bus[:, Bus.QD])):
@@ -125,7 +126,8 @@ class _Area:
 
     def add_generators(self, gens: Integers) -> None:
         gen, node = self.case.gen[gens], self.node[self.grid.gen_bus[gens]]
-        active = self.add_power("Pg", gens, gen[:, Gen.PMIN], gen[:, Gen.PMAX])
+        limits = gen[:, Gen.PMIN], gen[:, Gen.PMAX]
+        active = self.variables.add("Pg", gens, self.base, *limits, self.start.dispatch[gens])
         reactive = self.add_power("Qg", gens, gen[:, Gen.QMIN], gen[:, Gen.QMAX])
         self.put(node, active, 1.0)
         self.put(len(self.buses) + node, reactive, 1.0)
