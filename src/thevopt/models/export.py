@@ -121,7 +121,8 @@ def _write(stream: IO[str], sections: Sequence[_Section], comm: Communicator) ->
     def fetched(section: int, rank: int) -> Iterator[_Piece]:
         while True:
             comm.share((section, rank))
-            if not (message := comm.gather([])[rank]):
+            message: list[_Piece] = comm.gather(list[_Piece]())[rank]
+            if not message:
                 return
             yield from message
 

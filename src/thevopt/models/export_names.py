@@ -89,7 +89,8 @@ def _any_repeated(tree: Tree, own: Sequence[_Pair]) -> bool:
     for kind in range(2):
         encoded = (name.encode(errors="replace") for names in own for name in names[kind])
         digests = [zlib.crc32(word) << 32 | zlib.crc32(word[::-1]) for word in encoded]
-        everyone = np.concatenate(tree.comm.gather(np.array(digests, np.uint64)) or [[]])
+        mine = np.array(digests, np.uint64)
+        everyone = np.concatenate(tree.comm.gather(mine) or [mine])
         repeated = repeated or len(np.unique(everyone)) < len(everyone)
     return tree.comm.any(repeated)
 
