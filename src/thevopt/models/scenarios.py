@@ -22,7 +22,7 @@ from thevopt.models.scenario_batches import stage_batch
 from thevopt.models.scenario_tree import FactorTree, ListedTree, ScenarioTree, rounded_count
 from thevopt.parallel.comm import Communicator
 from thevopt.problem.problem import Problem
-from thevopt.problem.result import Result, Table
+from thevopt.problem.result import Result, largest_values
 from thevopt.problem.tree import Tree
 
 #: A block's index among its siblings has 32 bits.
@@ -48,13 +48,14 @@ class StochasticProblem(Problem):
         return Tree(batches, comm, self.maximize)
 
     def _conclude(self, result: Result, tree: Tree) -> Result:
-        values = [] if result.root is None else result.root.values.tolist()
+        assert result.root is not None
+        values = result.root.values
         columns = np.flatnonzero(self._core.variable_stages == 0)
         names = [self._core.model.variable_names[column] for column in columns]
-        decisions = dict(zip(names, values, strict=False))
+        decisions = dict(zip(names, values.tolist(), strict=True))
         counts = self._scenarios.counts
         details = {"stages": len(counts), "scenarios": counts[-1], "first_stage": decisions}
-        table = Table("First-stage decisions", ("variable", "value"), list(decisions.items()))
+        table = largest_values("First-stage decisions", names.__getitem__, values)
         return replace(
             result, details={**result.details, **details}, _tables=[*result._tables, table]
         )
