@@ -1,0 +1,82 @@
+"""An equivalent on disk: a NumPy archive of plain arrays, with a version."""
+
+from __future__ import annotations
+
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from thevopt.errors import InputError
+from thevopt.formats.text import PathLike, atomic_writer
+
+VERSION = 1
+_VERSION_KEY = "thevopt_equivalent"
+#: Each array's kind and dimensions: p ports, r restrictions, n interior values, t terminals.
+_REQUIRED = {
+    "ports": ("U", "p"),
+    "additive": ("b", "p"),
+    "places": ("i", "p"),
+    "weight": ("f", ""),
+    "matrix": ("f", "pp"),
+    "linear": ("f", "p"),
+    "at_zero": ("f", ""),
+    "rows": ("f", "rp"),
+    "sides": ("f", "r"),
+}
+_INTERIOR = {"response": ("f", "nq")}
+_TERMINALS = {
+    "terminal_plus": ("U", "t"),
+    "terminal_minus": ("U", "t"),
+    "terminal_resistance": ("f", "tt"),
+    "terminal_voltage": ("f", "t"),
+}
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    with atomic_writer(path, binary=True) as stream:
+        np.savez(stream, **{_VERSION_KEY: VERSION, **arrays})
+
+
+def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
+    """Return the arrays of a file, once their kinds and shapes have been checked."""
+    arrays = _members(path)
+    version = arrays.get(_VERSION_KEY)
+    if version is None or version.shape != () or version.dtype.kind != "i":
+        raise InputError("is not an equivalent that thevopt saved", path)
+    if version != VERSION:
+        cause = f"has format version {version}, and this thevopt reads version {VERSION}"
+        raise InputError(cause, path)
+    expected = dict(_REQUIRED)
+    for group in (_INTERIOR, _TERMINALS):
+        expected |= group if group.keys() & arrays.keys() else {}
+    sizes = {"q": np.size(arrays.get("ports", ())) + 1}
+    for name, (kind, axes) in expected.items():
+        array = arrays.get(name)
+        if (
+            array is None
+            or (array.dtype.kind, array.ndim) != (kind, len(axes))
+            or any(sizes.setdefault(a, n) != n for a, n in zip(axes, array.shape, strict=True))
+            or (kind == "f" and not np.isfinite(array).all())
+        ):
+            raise InputError(f"is damaged: its array '{name}' is missing or malformed", path)
+    return arrays
+
+
+def _members(path: PathLike) -> dict[str, np.ndarray]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return {
+                name.removesuffix(".npy"): np.lib.format.read_array(
+                    archive.open(name), allow_pickle=False
+                )
+                for name in archive.namelist()
+            }
+    except OSError as error:
+        raise InputError(
+            f"cannot be read: {(error.strerror or str(error)).lower()}", path
+        ) from None
+    except (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        raise InputError("is damaged, or is not an equivalent that thevopt saved", path) from None
