@@ -5,6 +5,7 @@ def test_sum(comm):
     assert comm.sum(1.0) == comm.size
 """
 
+import functools
 import os
 import shutil
 import tempfile
@@ -13,7 +14,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from mpi_tests.harness import command, pools, references, worker
+from mpi_tests.harness import command, pools, problems, references, worker
 from thevopt.parallel.world import communicator
 
 # Ranks must draw the same examples, and so must every run.
@@ -72,6 +73,19 @@ def data():
 def reference(data):
     """A function from a row's name in references.csv to that `Reference`."""
     return {row.name: row for row in references.read_references()}.__getitem__
+
+
+@pytest.fixture(scope="session")
+def plant(tmp_path_factory):
+    """A generated stochastic program of 200 scenarios, with the optimum that HiGHS finds."""
+    return problems.plant(tmp_path_factory.mktemp("plant"), 200)
+
+
+@pytest.fixture
+def call(capfd, monkeypatch):
+    """Like `run`, but in this process, which is quicker."""
+    monkeypatch.setenv("PETSC_OPTIONS", "")
+    return functools.partial(command.call_thevopt, capfd)
 
 
 @pytest.fixture(scope="session")

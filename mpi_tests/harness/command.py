@@ -7,10 +7,14 @@ import signal
 import subprocess
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 
+from thevopt.cli.main import main
 from thevopt.parallel.launch import descendants, launch_command
+
+CHECKOUT = Path(__file__).resolve().parents[2]
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,17 @@ class Finished:
         """Standard output as one object of strict JSON."""
         assert self.stdout, self.stderr
         return json.loads(self.stdout, parse_constant=pytest.fail)
+
+
+def call_thevopt(capfd, *arguments):
+    """Run `thevopt ARGUMENTS` in this process, and give it back its standard output."""
+    output = os.dup(1)
+    try:
+        code = main(list(map(str, arguments)))
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+    return Finished(code, *capfd.readouterr())
 
 
 def run_thevopt(*arguments, **options):

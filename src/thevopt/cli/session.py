@@ -9,7 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -99,8 +99,8 @@ def open_session(arguments: argparse.Namespace, mpi: Any) -> Iterator[Session]:
             [os.environ.get("PETSC_OPTIONS", ""), *words]
         ).strip()
     data = _reserve_standard_output() if arguments.json else None
-    session = Session(arguments, comm, data if comm.rank == 0 else None)
-    with warnings.catch_warnings():
+    with redirect_stdout(sys.stderr if data else sys.stdout), warnings.catch_warnings():
+        session = Session(arguments, comm, data if comm.rank == 0 else None)
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_, **__: session.warn(str(message))
         yield session
@@ -123,7 +123,7 @@ def strict(value: Any) -> Any:
 
 
 def _reserve_standard_output() -> TextIO:
-    """Return standard output, and send all that Python, PETSc or HiGHS prints to standard error."""
+    """Return standard output, and send all that PETSc or HiGHS prints to standard error."""
     sys.stdout.flush()
     reserved = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)

@@ -19,14 +19,15 @@ if TYPE_CHECKING:
 def start_mpi() -> Any:
     """Start MPI unless it is running, and return mpi4py's MPI module."""
     if running_mpi() is None:
-        _skip_absent_fabrics()
         library()
         from mpi4py import MPI
 
-        if not MPI.Is_initialized():
-            before = _open_files()
-            MPI.Init_thread(MPI.THREAD_FUNNELED)
-            _send_without_delay(_open_files() - before)
+        settings, before = _quick_start(), _open_files()
+        os.environ.update(settings)
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        for name in settings:
+            del os.environ[name]
+        _send_without_delay(_open_files() - before)
     return sys.modules["mpi4py.MPI"]
 
 
@@ -55,14 +56,18 @@ def communicator(given: Any = None) -> Communicator:
     return Communicator(mpi)
 
 
-def _skip_absent_fabrics() -> None:
-    """Spare Open MPI its search for a network, which takes 0.2 s, if no rank is on another node."""
+def _quick_start() -> dict[str, str]:
+    """Return what spares Open MPI needless work, where the user has set nothing."""
     size = os.environ.get("OMPI_COMM_WORLD_SIZE")
     one_node = alone() or (size and size == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"))
+    settings = {}
     if one_node and not any(f"OMPI_MCA_{name}" in os.environ for name in ("pml", "mtl", "btl")):
-        os.environ.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="^openib,ofi,uct,usnic")
+        # Its search for a fast network takes 0.2 s, and shared memory serves these ranks best.
+        settings = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^openib,ofi,uct,usnic"}
     if alone() and launched() is None:
-        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+        # A lone process would otherwise start a daemon.
+        settings["OMPI_MCA_ess_singleton_isolated"] = "1"
+    return {name: value for name, value in settings.items() if name not in os.environ}
 
 
 def _open_files() -> set[tuple[str, str]]:
