@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import itertools
 import os
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
 from thevopt.errors import InputError, InputWarning, suggestion
 from thevopt.formats.text import PathLike, parse_number, quoted, read_chunks, read_lines
+from thevopt.formats.words import Words
 
 T = TypeVar("T")
 
@@ -63,7 +65,7 @@ class Cards:
     """Some data lines of a file. Field `k` of card `i` is `words[first[i] + k]`."""
 
     source: Source
-    words: Any
+    words: Words
     first: Integers
     count: Integers
     line: Integers
@@ -78,10 +80,14 @@ class Cards:
 
     def column(self, k: int | Integers) -> list[str]:
         """Return one field of every card."""
-        return self.words[self.first + k].tolist()
+        return self.words.strings(self.first + k)
+
+    def condensed(self, k: int | Integers) -> tuple[list[str], Integers]:
+        """Return one field's words, mostly without repeats, and each card's place among them."""
+        return self.words.condensed(self.first + k)
 
     def fields(self, card: int) -> list[str]:
-        return self.words[self.first[card] : self.first[card] + self.count[card]].tolist()
+        return self.words.strings(self.first[card] + np.arange(self.count[card]))
 
     def skipping(self, fields: int | Integers) -> Cards:
         return replace(self, first=self.first + fields, count=self.count - fields)
@@ -107,8 +113,9 @@ class Cards:
 
     def find(self, k: int | Integers, index: Mapping[str, int], missing: int = -1) -> Integers:
         """Look a field up."""
-        found = map(index.get, self.column(k), itertools.repeat(missing))
-        return np.fromiter(found, np.int64, len(self))
+        words, places = self.condensed(k)
+        found = map(index.get, words, itertools.repeat(missing))
+        return np.fromiter(found, np.int64, len(words))[places]
 
     def lookup(self, k: int, index: Mapping[str, int], what: str, where: str) -> Integers:
         """Look up a field that must name something that was defined `where`."""
@@ -117,20 +124,20 @@ class Cards:
         return found
 
     def numbers(self, k: int | Integers, finite: bool = True) -> Floats:
-        words = self.column(k)
+        words, places = self.condensed(k)
         try:
             values = np.fromiter(map(float, words), np.float64, len(words))
             good = np.isfinite(values) if finite else ~np.isnan(values)
             if good.all() and "_" not in "".join(words):
-                return values
+                return values[places]
         except ValueError:
             values = np.zeros(len(words))
-        for card, word in enumerate(words):
+        for place, word in enumerate(words):
             try:
-                values[card] = parse_number(word, finite=finite)
+                values[place] = parse_number(word, finite=finite)
             except InputError as error:
-                raise self.source.error(str(error), self.line[card]) from None
-        return values
+                raise self.source.error(str(error), self.line[places == place][0]) from None
+        return values[places]
 
 
 def undefined(what: str, name: str, where: str, known: Collection[str]) -> str:
@@ -225,27 +232,28 @@ def _pieces(source: Source, chunks: Iterable[str]) -> Iterator[tuple[Cards, Flag
         text = chunk if chunk.endswith("\n") else chunk + "\n"
         if not done:
             source.first_line = text[: text.index("\n")].strip()
-        data = np.frombuffer(text.encode(), np.uint8)
+        encoded = text.encode()
+        data = np.frombuffer(encoded, np.uint8)
         starts = np.concatenate([[0], np.flatnonzero(data == ord("\n"))[:-1] + 1])
-        words, count = _split(text, data, starts, source.fixed)
+        if source.fixed or not text.isascii() or _has_remarks(text):
+            lines = list(
+                map(_fixed_fields if source.fixed else _free_fields, text.split("\n")[:-1])
+            )
+            words = Words.of(list(itertools.chain.from_iterable(lines)))
+            first = np.cumsum([0, *map(len, lines)])
+        else:
+            words = Words.split(encoded)
+            first = np.append(np.searchsorted(words.starts, starts), len(words.starts))
+        count = np.diff(first)
         kept = np.flatnonzero((count > 0) & (data[starts] != ord("*")))
-        first = np.cumsum(count) - count
-        array = np.fromiter(words, object, len(words))
-        cards = Cards(source, array, first[kept], count[kept], done + 1 + kept)
+        cards = Cards(source, words, first[kept], count[kept], done + 1 + kept)
         done += len(starts)
         yield cards, data[starts[kept]] > ord(" "), done
 
 
-def _split(text: str, data: Any, starts: Integers, fixed: bool) -> tuple[list[str], Integers]:
-    """Return all fields, and how many each line has."""
-    if not fixed and text.isascii() and " $" not in text and " * " not in text:
-        words = text.split()
-        ink = data > ord(" ")
-        ends = np.flatnonzero(ink[:-1] > ink[1:])
-        if len(ends) == len(words):
-            return words, np.diff(np.searchsorted(ends, starts), append=len(ends))
-    lines = list(map(_fixed_fields if fixed else _free_fields, text[:-1].split("\n")))
-    return list(itertools.chain.from_iterable(lines)), np.array([len(line) for line in lines])
+def _has_remarks(text: str) -> bool:
+    """Tell whether there may be a comment that does not start in column 1."""
+    return any(mark in text and re.search(rf"[ \t]\{mark}\s", text) for mark in "$*")
 
 
 def _free_fields(line: str) -> list[str]:

@@ -29,7 +29,7 @@ _ROW_KINDS = any_case({"N": FREE, "E": EQUAL, "L": LESS, "G": GREATER})
 _BOUND_NAMES = ("UP", "LO", "FX", "LI", "UI", "FR", "MI", "PL", "BV", "SC", "SI")
 _UP, _LO, _FX, _LI, _UI, _FR, _MI, _PL, _BV, _SC, _SI = range(len(_BOUND_NAMES))
 _BOUND_KINDS = any_case({name: kind for kind, name in enumerate(_BOUND_NAMES)})
-_MARKER = dict.fromkeys(("'MARKER'", "'marker'", '"MARKER"', "MARKER", "marker"), 1)
+_MARKERS = ("'MARKER'", "'marker'", '"MARKER"', "MARKER", "marker")
 _SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
 _SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION", "QUADS", "HESSIAN")
@@ -194,14 +194,10 @@ class _Reader:
         cards.expect(named | self.source.fixed, form)
         if self.last_column is None:
             cards[:1].expect(named[:1], form)
-        names = cards[named].words[cards.first[named]]
-        fresh = np.ones(len(names), bool)
-        fresh[1:] = names[1:] != names[:-1]
+        names, places = cards[named].condensed(0)
         index = self.columns
-        runs = [index.setdefault(name, len(index)) for name in names[fresh].tolist()]
-        starts = named.copy()
-        starts[named] = fresh
-        columns = np.array([self.last_column or 0, *runs])[np.cumsum(starts)]
+        numbers = np.array([index.setdefault(name, len(index)) for name in names], np.int64)
+        columns = np.append(self.last_column or 0, numbers[places])[np.cumsum(named)]
         if len(cards):
             self.last_column = int(columns[-1])
         self.marked.append(columns[integer])
@@ -212,7 +208,9 @@ class _Reader:
 
     def _without_markers(self, cards: Cards) -> tuple[Cards, Flags]:
         """Return the cards that hold entries, and whether each stands between integer markers."""
-        words = {word: 1 for word in _MARKER if word not in self.rows}
+        if not (cards.words.may_hold("MARKER") or cards.words.may_hold("marker")):
+            return cards, np.full(len(cards), self.marking)
+        words = {word: 1 for word in _MARKERS if word not in self.rows}
         marker = cards.find(cards.count - 2, words) > 0
         states = [self.marking]
         for card in np.flatnonzero(marker):
@@ -229,13 +227,14 @@ class _Reader:
 
     def _first_set(self, section: str, cards: Cards, named: Flags) -> Flags:
         """Tell which cards belong to a section's first set. Field 0 of `named` cards names one."""
-        names = cards.words[cards.first[named]]
-        if len(names):
+        names, places = cards[named].condensed(0)
+        if names:
             self.sets.setdefault(section, names[0])
         first = self.sets.get(section, "")
-        inside = np.append(self.latest_set.get(section, first) == first, names == first)
-        if len(names):
-            self.latest_set[section] = names[-1]
+        inside = np.array([name == first for name in names], bool)[places]
+        inside = np.append(self.latest_set.get(section, first) == first, inside)
+        if names:
+            self.latest_set[section] = names[places[-1]]
         used = inside[np.cumsum(named)]
         if not used.all():
             cause = f"{section} has several sets; only the first, {quoted(first)}, is used"
