@@ -9,8 +9,8 @@ import numpy as np
 
 from thevopt.arrays import Floats, Integers
 from thevopt.factor.protocol import Received, Sent
-from thevopt.kkt.matrix import TreeMatrix
 from thevopt.problem.links import Junction, gather_shared, share_from_owners
+from thevopt.problem.tree import Tree
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Sum:
     values: Floats
 
     def sent(self, slots: Integers) -> Sent:
+        if len(slots) * (len(slots) + 1) // 2 == len(self.pairs):
+            return Sent(np.arange(len(self.pairs), dtype=np.int32), self.values)
         return Sent(np.searchsorted(self.pairs, _pairs(slots, self.junction)), self.values)
 
     def received(self, places: Integers) -> Received:
@@ -34,20 +36,28 @@ class Sum:
         return Received(places[rows], places[columns], self.values)
 
 
-def sums_at(matrix: TreeMatrix, depth: int) -> list[Sum]:
+def sums_at(tree: Tree, depth: int) -> list[Sum]:
     """Lay out the sums for the parents at one depth, alike on all their ranks. Collective."""
-    tree = matrix.tree
     level = tree.level(depth)
-    local = [_distinct([tree.links[child].slots for child in j.children]) for j in level]
+    local = [own_cliques(tree, junction) for junction in level]
     gathered = [_distinct(cliques) for cliques in gather_shared(level, local)]
-    sums = []
-    for junction, cliques in zip(level, share_from_owners(level, gathered), strict=True):
-        whole = [clique for clique in cliques if len(clique) == len(junction.keys)]
-        lists = [_pairs(clique, junction) for clique in whole or cliques]
-        pairs = np.sort(np.concatenate(lists), kind="stable")
+    return list(map(sum_of, level, share_from_owners(level, gathered)))
+
+
+def own_cliques(tree: Tree, junction: Junction) -> list[Integers]:
+    """Return the different sets of ports that a junction's children on this rank have."""
+    return _distinct([tree.links[child].slots for child in junction.children])
+
+
+def sum_of(junction: Junction, cliques: Sequence[Integers]) -> Sum:
+    whole = [clique for clique in cliques if len(clique) == len(junction.keys)]
+    lists = [_pairs(clique, junction) for clique in whole or cliques]
+    if len(lists) == 1:
+        pairs = lists[0]
+    else:
+        pairs = np.sort(np.concatenate([np.zeros(0, np.int64), *lists]), kind="stable")
         pairs = pairs[np.diff(pairs, prepend=-1) > 0]
-        sums.append(Sum(junction, pairs, np.zeros((junction.count, len(pairs)))))
-    return sums
+    return Sum(junction, pairs, np.zeros((junction.count, len(pairs))))
 
 
 def _distinct(cliques: Sequence[Integers]) -> list[Integers]:

@@ -32,6 +32,8 @@ class KKTSolver(Protocol):
     #: The value of the `kkt` key of the result.
     name: str
     krylov_iterations: int
+    #: Solutions are inexact on purpose. A method takes them as they are, without refinement.
+    approximate: bool
 
     def factor(self, diagonal: Floats, *, convex: bool = True) -> Inertia:
         """Prepare to solve with the matrix's present values. `diagonal` must stay unchanged.
@@ -40,8 +42,11 @@ class KKTSolver(Protocol):
         Without it, signs are kept and counted.
         """
 
-    def solve(self, vector: Floats) -> None:
-        """Overwrite a right-hand side with the solution. The caller refines it if need be."""
+    def solve(self, vector: Floats, tolerance: float = 0.0) -> None:
+        """Overwrite a right-hand side with the solution. The caller refines it if need be.
+
+        An iterative solver may stop when the residual is `tolerance` times the right-hand side.
+        """
 
     def strengthen(self) -> str | None:
         """Switch to something slower and more accurate, and say what; None if nothing is left.

@@ -2,16 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from thevopt.arrays import Floats
+from thevopt.arrays import Floats, Integers
 from thevopt.factor.lanes import LaneFactor
-from thevopt.factor.protocol import BlockFactor, Received, Sent
-from thevopt.factor.symbolic import analyse
-from thevopt.kkt.cliques import sums_at
+from thevopt.factor.protocol import BlockFactor
+from thevopt.kkt.analysis import Analysis, Estimate
 from thevopt.kkt.matrix import TreeMatrix
 from thevopt.kkt.protocol import Inertia
+from thevopt.kkt.sharing import Team, distributes_master, teams
+from thevopt.parallel import petsc
+from thevopt.parallel.comm import Communicator
+from thevopt.parallel.timing import phase
 from thevopt.problem.links import reduce_shared
+
+if TYPE_CHECKING:
+    from thevopt.kkt.master import DistributedMaster
+
+#: A block whose solves have a larger backward error has lost more than pivoting would.
+_FAILING_ERROR = 1e-10
+#: MUMPS takes a small block some hundred times longer than a lane does, so a batch moves few.
+_MOST_MOVED = 32
+_FACTORING, _SOLVES, _MASTER = phase("factoring"), phase("solves"), phase("master")
 
 
 class TheveninSolver:
@@ -22,49 +37,90 @@ class TheveninSolver:
 
     A reduction sums M over the ranks that hold a parent's children, and the parent's owner goes
     on. At the root that is the master system, equation (28) of the paper.
+
+    `factor` is the option of that name. `admit` may refuse the memory before it is allocated.
     """
 
     name = "thevenin"
     krylov_iterations = 0
+    approximate = False
 
-    def __init__(self, matrix: TreeMatrix) -> None:
-        self._matrix = matrix
-        tree = matrix.tree
-        self._sums = [sums_at(matrix, depth) for depth in range(tree.depths)]
-        at = {id(each.junction): each for level in self._sums for each in level}
-        self._received: list[Received | None] = []
-        self._sent: list[Sent | None] = []
-        for part, link in zip(matrix.parts, tree.links, strict=True):
-            self._received.append(link.below and at[id(link.below)].received(part.places))
-            self._sent.append(link.above and at[id(link.above)].sent(part.slots))
-        none = np.zeros(0, np.int64)
-        self._plans = [
-            analyse(part, *((none, none) if got is None else (got.rows, got.columns)))
-            for part, got in zip(matrix.parts, self._received, strict=True)
-        ]
-        self._factors: list[BlockFactor] = [
-            LaneFactor(*each)
-            for each in zip(matrix.parts, self._plans, self._received, self._sent, strict=True)
-        ]
+    def __init__(
+        self,
+        matrix: TreeMatrix,
+        factor: str = "kernel",
+        admit: Callable[[Estimate], None] | None = None,
+    ) -> None:
+        self._matrix, self._choice, tree = matrix, factor, matrix.tree
+        if factor == "mumps":
+            petsc.require_mumps(tree.comm, "--factor mumps")
+        distributed = distributes_master(tree, factor)
+        analysis = self._analysis = Analysis(matrix, distributed)
+        if admit is not None:
+            admit(analysis.estimate())
+        self._factors: dict[int, BlockFactor] = {}
+        #: The blocks of each batch that MUMPS factors.
+        self._moved: dict[int, Integers] = {}
+        self._helper: tuple[int, BlockFactor] | None = None
+        self._groups: list[Communicator] = []
+        self.teams = teams(tree, analysis.plans, factor)
+        for team in self.teams:
+            if tree.comm.rank in team.ranks:
+                self._join(team)
+        for index in sorted(analysis.plans.keys() - self._factors.keys()):
+            part = matrix.parts[index]
+            everything = factor == "mumps" and part.size and part.tiling.width == 1
+            self._place(index, np.arange(part.tiling.count if everything else 0))
+        self.master: DistributedMaster | None = None
+        if distributed:
+            from thevopt.kkt import master
+
+            self.master = master.DistributedMaster(matrix, analysis.sums[0])
+        self._root = 0 if tree.comm.rank == 0 and tree.depths > 1 else None
+        self._last: tuple[Floats, bool] | None = None
 
     def factor(self, diagonal: Floats, *, convex: bool = True) -> Inertia:
-        surplus, repaired = self._matrix.comm.allreduce(self._factor_up_to(0, diagonal, convex))
+        self._last = diagonal, convex
+        counts = self._factor_up_to(0 if self.master is None else 1, diagonal, convex)
+        if self.master is not None:
+            with _MASTER:
+                counts += self.master.factor(diagonal, convex)
+        surplus, repaired = self._matrix.comm.allreduce(counts)
         return Inertia(int(surplus), int(repaired))
 
-    def solve(self, vector: Floats) -> None:
-        self._matrix.ascend(lambda batch: self._factors[batch].condense(vector))
-        self._matrix.descend(lambda batch: self._factors[batch].expand(vector))
+    def solve(self, vector: Floats, tolerance: float = 0.0) -> None:
+        def condense(batch: int) -> None:
+            if batch in self._factors:
+                with _MASTER if batch == self._root else _SOLVES:
+                    self._factors[batch].condense(vector)
+
+        def expand(batch: int) -> None:
+            if batch in self._factors:
+                with _MASTER if batch == self._root else _SOLVES:
+                    self._factors[batch].expand(vector)
+
+        if self._helper is not None:
+            self._helper[1].condense(vector)
+        self._matrix.ascend(condense)
+        if self.master is not None:
+            with _MASTER:
+                self.master.solve(vector)
+        self._matrix.descend(expand)
+        if self._helper is not None:
+            self._helper[1].expand(vector)
 
     def equivalent(self, diagonal: Floats, *, convex: bool = True) -> Floats:
         """Return the master matrix, dense and not factored, on rank 0. Collective.
 
         It is over the root's unknowns, and includes the root's own entries and diagonal.
         """
+        if self.master is not None:
+            raise ValueError("no rank holds a distributed master; use factor='kernel'")
         self._factor_up_to(1, diagonal, convex)
-        reduce_shared([(each.junction, each.values) for each in self._sums[0]])
+        reduce_shared([(each.junction, each.values) for each in self._analysis.sums[0]])
         if self._matrix.comm.rank:
             return np.zeros((0, 0))
-        root, received = self._matrix.parts[0], self._received[0]
+        root, received = self._matrix.parts[0], self._analysis.received[0]
         half = np.zeros((root.size, root.size))
         half[root.rows, root.columns] = root.shared
         if received is not None:
@@ -72,21 +128,100 @@ class TheveninSolver:
         return half + half.T + np.diag(root.tiling.get(diagonal)[0] - np.diag(half))
 
     def strengthen(self) -> str | None:
-        return None
+        """Move the blocks that static pivots have failed to MUMPS."""
+        comm = self._matrix.comm
+        if self._last is None:
+            return None
+        errors = self._block_errors(*self._last)
+        failing = {index: self._failing(index, errors[index]) for index in self._factors}
+        count = int(comm.sum(sum(map(len, failing.values()))))
+        if not count or not petsc.has_mumps(comm):
+            return None
+        for index, blocks in failing.items():
+            if len(blocks):
+                self._factors.pop(index).close()
+                self._place(index, np.union1d(self._moved[index], blocks))
+        blocks = "1 block" if count == 1 else f"{count} blocks"
+        return f"static pivots have lost accuracy in {blocks}, which MUMPS now factors"
 
     def close(self) -> None:
-        for factor in self._factors:
+        helpers = [] if self._helper is None else [self._helper[1]]
+        for factor in (*self._factors.values(), *helpers):
             factor.close()
+        if self.master is not None:
+            self.master.close()
+        for group in self._groups:
+            group.free()
+
+    def _join(self, team: Team) -> None:
+        from thevopt.factor.pivoted import Helper, MumpsFactor
+
+        group = self._matrix.comm.subgroup(team.ranks)
+        self._groups.append(group)
+        if group.rank:
+            self._helper = team.depth, Helper(group, team.size, team.ports)
+            return
+        index, analysis = team.batch, self._analysis
+        self._moved[index] = np.arange(1)
+        self._factors[index] = MumpsFactor(
+            self._matrix.parts[index], analysis.received[index], analysis.sent[index], team=group
+        )
+
+    def _place(self, index: int, moved: Integers) -> None:
+        """Give some blocks of a batch to MUMPS, and the others to the kernel."""
+        part, plan = self._matrix.parts[index], self._analysis.plans[index]
+        received, sent = self._analysis.received[index], self._analysis.sent[index]
+        self._moved[index] = moved
+        if not len(moved):
+            self._factors[index] = LaneFactor(part, plan, received, sent)
+            return
+        from thevopt.factor.pivoted import MixedFactor, MumpsFactor
+
+        self._factors[index] = (
+            MumpsFactor(part, received, sent)
+            if len(moved) == part.tiling.count
+            else MixedFactor(part, plan, sent, moved)
+        )
+
+    def _failing(self, index: int, errors: Floats) -> Integers:
+        """Return the blocks of a batch that should join those with MUMPS, worst first."""
+        part, moved = self._matrix.parts[index], self._moved[index]
+        errors[moved] = 0.0
+        blocks = np.argsort(-errors)[: np.count_nonzero(errors > _FAILING_ERROR)]
+        if part.below is None or not len(blocks):
+            return blocks[: max(0, _MOST_MOVED - len(moved))]
+        # The kernel divides what parents receive by their weights, so they cannot be mixed.
+        return np.arange(part.tiling.count if part.tiling.count <= _MOST_MOVED else 0)
+
+    def _block_errors(self, diagonal: Floats, convex: bool) -> list[Floats]:
+        """Return each block's backward error in a system whose solution has a modest size."""
+        matrix, layout = self._matrix, self._matrix.layout
+        random = np.random.default_rng(0)
+        scale = 1.0 / np.sqrt(np.maximum(1.0, np.abs(diagonal)))
+        known = layout.pack([random.uniform(-1, 1, (1, part.size)) for part in matrix.parts])
+        known *= scale
+        side = matrix.multiply(known) + diagonal * known
+        found = layout.zeros()
+        found[:] = side
+        self.factor(diagonal, convex=convex)
+        self.solve(found)
+        size = matrix.comm.max(np.abs(scale * side).max(initial=0.0)) or 1.0
+        errors = np.abs(matrix.multiply(found) + diagonal * found - side) * (scale / size)
+        errors[np.isnan(errors)] = np.inf
+        return [rows.max(axis=1, initial=0.0) for rows in layout.unpack(errors)]
 
     def _factor_up_to(self, top: int, diagonal: Floats, convex: bool) -> Floats:
         counts = np.zeros(2)
-        tree = self._matrix.tree
-        for level in self._sums:
+        tree, sums = self._matrix.tree, self._analysis.sums
+        for level in sums:
             for each in level:
                 each.values.fill(0.0)
+        if self._helper is not None and self._helper[0] >= top:
+            self._helper[1].factor(diagonal, convex)
         for depth in reversed(range(top, tree.depths)):
-            reduce_shared([(each.junction, each.values) for each in self._sums[depth]])
-            for batch, factor in zip(tree.batches, self._factors, strict=True):
+            reduce_shared([(each.junction, each.values) for each in sums[depth]])
+            for index, batch in enumerate(tree.batches):
                 if batch.depth == depth:
-                    counts += factor.factor(diagonal, convex)
+                    with _MASTER if index == self._root else _FACTORING:
+                        counts += self._factors[index].factor(diagonal, convex)
         return counts
