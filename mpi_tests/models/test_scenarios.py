@@ -138,3 +138,11 @@ def test_the_generated_example_agrees_with_highs(tmp_path, run, quadratic):
     highs.run()
     result = thevopt.solve(thevopt.read(*files))
     assert result.objective == pytest.approx(highs.getInfo().objective_function_value, rel=1e-7)
+
+
+def test_a_plan_on_the_edge_of_feasibility_has_its_cost(shared_path, comm):
+    # Every scenario needs 7 papers, so the plan for the mean data buys exactly those.
+    stoch = "INDEP DISCRETE\n B DEMAND 7 1\n LO BND SELL 7 1\n SELL COST -2 .5\n SELL COST 2 .5"
+    problem = thevopt.read(*newsvendor(shared_path, comm, stoch))
+    found = thevopt.solve(problem, evaluate=True).details["evaluation"]
+    assert (found["eev_status"], found["eev"]) == ("optimal", pytest.approx(7.0))

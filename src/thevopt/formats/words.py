@@ -25,7 +25,9 @@ class Words:
     def __init__(self, data: bytes, starts: Integers, ends: Integers) -> None:
         self._data, self.starts, self._ends = data + bytes(_LONGEST), starts, ends
         #: The eight bytes that start at each byte.
-        self._cells = np.ndarray(len(self._data) - _CELL + 1, "<u8", self._data, strides=(1,))
+        self._cells: Integers = np.ndarray(
+            len(self._data) - _CELL + 1, "<u8", self._data, strides=(1,)
+        )
 
     @staticmethod
     def split(data: bytes) -> Words:

@@ -28,6 +28,10 @@ from thevopt.problem.problem import Problem
 from thevopt.problem.result import Result, Table
 from thevopt.problem.tree import Tree
 
+#: Computed decisions are this close to exact ones, relatively. Where those are on the edge of
+#: what the scenarios allow, the computed ones may be outside, and get this much play.
+_PLAN_ACCURACY = 1e-7
+
 
 @dataclass(frozen=True)
 class _Figure:
@@ -91,7 +95,9 @@ def evaluate(
     if planned is not None and planned.root is not None and ev.status == "optimal":
         plan = planned.root.values
         below = [stage_batch(core, leaves)] if len(leaves.paths) else []
-        eev, _ = optimum(_fixed(first, plan), below)
+        eev, _ = optimum(_fixed(first, plan, 0.0), below)
+        if eev.status not in ("optimal", "unbounded", "time_limit"):
+            eev, _ = optimum(_fixed(first, plan, _PLAN_ACCURACY), below)
         decisions = dict(zip(first.variable_names or (), plan.tolist(), strict=True))
     ws, _ = optimum(*_with_foresight(core, root, leaves, total))
     return _reported(result, sense, ev, eev, ws, decisions)
@@ -103,13 +109,13 @@ def _mean(leaves: Nodes, total: float, comm: Communicator) -> Nodes:
     return Nodes(np.zeros((1, 1), np.int32), np.array([total]), leaves.targets, mean[None, :])
 
 
-def _fixed(first: Batch, values: Floats) -> Batch:
+def _fixed(first: Batch, values: Floats, play: float) -> Batch:
     """Fix the first stage. Its constraints go, as the values meet them to a tolerance only."""
-    none = Values(np.zeros(0))
+    none, reach = Values(np.zeros(0)), play * np.maximum(1.0, np.abs(values))
     return replace(
         first,
-        lower=Values(values),
-        upper=Values(values),
+        lower=Values(np.clip(values - reach, first.lower.shared, first.upper.shared)),
+        upper=Values(np.clip(values + reach, first.lower.shared, first.upper.shared)),
         row_lower=none,
         row_upper=none,
         matrix=first.matrix.take(np.zeros(0, np.int64)),
