@@ -14,6 +14,7 @@ def test_the_public_names_are_these():
     assert thevopt.__all__ == [
         "BlackBox",
         "Block",
+        "Equivalent",
         "InputError",
         "InputWarning",
         "Problem",

@@ -9,7 +9,7 @@ from thevopt.cli.main import COMMANDS
 from thevopt.cli.progress import ReadingProgress
 from thevopt.cli.session import strict
 
-KEYS = [
+KEYS = {
     "status",
     "objective",
     "iterations",
@@ -26,7 +26,7 @@ KEYS = [
     "kkt",
     "seconds",
     "peak_memory_mb",
-]
+}
 
 
 def test_solve_prints_a_log_and_the_first_stage_by_name(call, plant):
@@ -43,7 +43,7 @@ def test_n_starts_ranks_and_json_is_alone_on_standard_output(run, plant, tmp_pat
     done = run("solve", *plant.files, "-n", 3, "--json", "--solution", tmp_path / "a b.csv")
     assert done.returncode == 0
     result = done.json
-    assert set(KEYS) <= result.keys()
+    assert result.keys() >= KEYS
     assert {"read", "setup", "solve", "total"} <= result["seconds"].keys()
     assert (result["ranks"], len(result["peak_memory_mb"]), result["blocks"]) == (3, 3, 200)
     assert result["objective"] == pytest.approx(plant.objective)

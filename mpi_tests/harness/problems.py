@@ -34,7 +34,7 @@ def plant(folder, scenarios):
 
 
 def newsvendor(count, maximize=False, price=3.0):
-    """Order z at a cost of 1, and sell up to the demand i + 1 of each of `count` equal scenarios."""
+    """Order z at a cost of 1, and sell up to demand i + 1 in each of `count` equal scenarios."""
     sign = -1.0 if maximize else 1.0
 
     def scenario(index):

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from thevopt.api import solve, write_solution
     from thevopt.errors import InputError, InputWarning
     from thevopt.methods.decomposition.blackbox import BlackBox
+    from thevopt.models.equivalent import Equivalent
     from thevopt.problem.block import Block
     from thevopt.problem.problem import Problem
     from thevopt.problem.result import Result
@@ -23,6 +24,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BlackBox",
     "Block",
+    "Equivalent",
     "InputError",
     "InputWarning",
     "Problem",
@@ -35,6 +37,7 @@ __all__ = [
 _HOMES = {
     "BlackBox": "methods.decomposition.blackbox",
     "Block": "problem.block",
+    "Equivalent": "models.equivalent",
     "InputError": "errors",
     "InputWarning": "errors",
     "Problem": "problem.problem",

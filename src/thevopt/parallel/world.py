@@ -19,14 +19,18 @@ if TYPE_CHECKING:
 def start_mpi() -> Any:
     """Start MPI unless it is running, and return mpi4py's MPI module."""
     if running_mpi() is None:
-        library()
-        from mpi4py import MPI
-
         settings, before = _quick_start(), _open_files()
         os.environ.update(settings)
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
-        for name in settings:
-            del os.environ[name]
+        try:
+            library()
+            from mpi4py import MPI
+
+            # Loading it may have started it: Pyomo, for one, hooks the import.
+            if not MPI.Is_initialized():
+                MPI.Init_thread(MPI.THREAD_FUNNELED)
+        finally:
+            for name in settings:
+                del os.environ[name]
         _send_without_delay(_open_files() - before)
     return sys.modules["mpi4py.MPI"]
 
