@@ -9,7 +9,7 @@ import numpy as np
 from thevopt.arrays import Floats
 from thevopt.methods.nonconvex.barrier import Barrier
 from thevopt.methods.nonconvex.filter import Filter, Search
-from thevopt.methods.nonconvex.newton import Direction, Newton
+from thevopt.methods.nonconvex.newton import ROUGH, Direction, Newton
 from thevopt.methods.nonconvex.program import Point, Program, Trial
 from thevopt.methods.nonconvex.quality import errors_of
 from thevopt.methods.nonconvex.system import System
@@ -24,10 +24,9 @@ _MULTIPLIER_RANGE = 1e10
 _TINY_STEP = 10.0 * float(np.finfo(float).eps)
 #: After this many steps in a row that only the filter's old entries cut, they are dropped.
 _BLOCKED_STEPS, _FILTER_RESETS = 5, 5
-#: Linear systems are solved to this share of the barrier parameter.
-_ACCURACY = 1e-1
-_PROBE_ACCURACY = np.inf
-CORRECT = True
+#: At a clear violation, a multiplier this large or this many short steps call for restoration.
+_CLEARLY_INFEASIBLE, _DIVERGED_MULTIPLIER = 1e-4, 1e8
+_SHORT_STEP, _SHORT_STEPS = 1e-3, 8
 
 
 @dataclass(frozen=True)
@@ -45,12 +44,20 @@ class Descent:
         self.program, self.comm, self.barrier = program, program.flat.comm, barrier
         self.newton = Newton(program, system)
         self.filter = Filter(point.primal.violation)
-        self._blocked = self._resets = 0
+        self._blocked = self._resets = self._short = 0
         self.move_to(point, Step())
 
     def move_to(self, point: Point, step: Step) -> None:
         self.point, self.last = point, step
+        self._short = self._short + 1 if 0.0 < step.length < _SHORT_STEP else 0
         self.errors = errors_of(self.program, point)
+
+    def struggling(self) -> bool:
+        """Tell whether the iterate is infeasible and shows that it will stay so."""
+        diverging = self.errors.multiplier > _DIVERGED_MULTIPLIER
+        return self.errors.primal > _CLEARLY_INFEASIBLE and (
+            diverging or self._short > _SHORT_STEPS
+        )
 
     def iterate(self, least_mu: float) -> bool:
         """Take one step, or return False if none is acceptable."""
@@ -66,32 +73,35 @@ class Descent:
         if self.barrier.free:
             self.barrier.hold(self.errors)
             self.filter.entries.clear()
-            direction = self.newton.direction(self.barrier.mu, _ACCURACY * self.barrier.mu)
+            direction = self.newton.direction(self.barrier.mu)
             if self._search(direction):
                 return True
-        return self._lower_the_error(direction)
+        if self._lower_the_error(direction):
+            return True
+        system = self.newton.system
+        return system.solver.approximate and system.strengthen() and self.iterate(least_mu)
 
     def _direction(self) -> Direction | None:
         for _ in self.newton.factorisations(self.point):
             if self.barrier.free:
                 direction = self._predict_and_correct()
             else:
-                direction = self.newton.direction(self.barrier.mu, _ACCURACY * self.barrier.mu)
+                direction = self.newton.direction(self.barrier.mu)
             if self.newton.acceptable(direction):
                 return direction
+            if not direction.accurate and self.newton.system.strengthen():
+                return self._direction()
         return None
 
     def _predict_and_correct(self) -> Direction:
         """Choose the barrier parameter by a probe, and correct for its curvature (Mehrotra)."""
         gaps, z, barrier = self.point.primal.gaps, self.point.z, self.barrier
-        affine = self.newton.direction(0.0, _PROBE_ACCURACY)
+        affine = self.newton.direction(0.0, tolerance=ROUGH)
         primal, dual = self._lengths(affine, 1.0)
         reached = self.comm.sum((gaps + primal * affine.gaps) @ (z + dual * affine.z))
         barrier.probe(self.errors, reached / self.program.counts[0])
-        if not CORRECT:
-            return self.newton.direction(barrier.mu, _ACCURACY * barrier.mu)
         bend = (primal * dual) * affine.gaps * affine.z
-        return self.newton.direction(barrier.mu, _ACCURACY * barrier.mu, bend=bend)
+        return self.newton.direction(barrier.mu, bend=bend)
 
     def _lengths(self, direction: Direction, share: float | None = None) -> tuple[float, float]:
         """Return the longest primal and dual steps that keep off the bounds: equation (15)."""
@@ -115,7 +125,7 @@ class Descent:
         slope += mu * (self.program.damping - 1.0 / primal.gaps) @ direction.gaps
         moves = np.count_nonzero(np.abs(direction.w) > _TINY_STEP * (1.0 + np.abs(primal.w)))
         slope, moves = self.comm.allreduce([slope, moves])
-        tiny = not moves and self.errors.primal < 1e-4
+        tiny = not moves and self.errors.primal < _CLEARLY_INFEASIBLE
         return Search(self.filter, mu, primal.violation, primal.merit(mu), float(slope)), tiny
 
     def _search(self, direction: Direction) -> bool:
@@ -143,7 +153,7 @@ class Descent:
         residuals, length = self.point.primal.residuals, first
         for _ in range(_CORRECTIONS):
             residuals, violation = length * residuals + trial.residuals, trial.violation
-            direction = self.newton.direction(search.mu, _ACCURACY * search.mu, residuals)
+            direction = self.newton.direction(search.mu, residuals=residuals)
             length, dual = self._lengths(direction)
             trial = self._trial(direction, length)
             if search.accepts(trial, first) and self._accept(trial, direction, Step(length), dual):

@@ -23,6 +23,8 @@ _FIRST_SHIFT, _LEAST_SHIFT, _GREATEST_SHIFT = 1e-4, 1e-20, 1e30
 _SHRINK, _GROW, _FIRST_GROW = 1.0 / 3.0, 8.0, 100.0
 #: Without exact inertia, a step must see this much curvature (Chiang and Zavala 2016).
 _LEAST_CURVATURE = 1e-12
+#: The relative residual of the linear system for a step, and for an estimate.
+ACCURATE, ROUGH = 1e-8, 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,6 @@ class Newton:
         #: The multiple of the identity that is added to the Hessian now, and the last but 0.
         self.shift = self._last_shift = 0.0
         self._exact = True
-        self._shifted_in_a_row = 0
 
     def factorisations(self, point: Point) -> Iterator[float]:
         """Factor with ever larger shifts, and yield each that gives the inertia of a minimum."""
@@ -53,9 +54,8 @@ class Newton:
             sigma[: self.program.flat.n] += self.program.pull
         self.system.load(point.slopes.jacobians, point.hessians)
         self._last_shift = self.shift or self._last_shift
-        self._shifted_in_a_row = self._shifted_in_a_row + 1 if self.shift else 0
-        for self.shift in self._shifts():
-            self._diagonal = sigma + self.shift
+        for shift in self._shifts():
+            self.shift, self._diagonal = shift, sigma + shift
             if self._factor():
                 yield self.shift
 
@@ -77,9 +77,10 @@ class Newton:
     def direction(
         self,
         mu: float,
-        accuracy: float,
+        *,
         residuals: Floats | None = None,
         bend: Floats | None = None,
+        tolerance: float | None = None,
     ) -> Direction:
         """Aim each product of a gap and its multiplier at `mu`, less `bend`.
 
@@ -92,7 +93,7 @@ class Newton:
         )
         rows = point.primal.residuals if residuals is None else residuals
         rows = rows + program.on_rows(program.extra_signs * self._compliance * side[n:])
-        dx, dy, accurate = self.system.solve(side[:n], -rows, accuracy)
+        dx, dy, accurate = self.system.solve(side[:n], -rows, tolerance or ACCURATE)
         extras = self._compliance * (side[n:] - program.extra_signs * dy[program.extra_rows])
         dw = np.concatenate([dx, extras])
         gaps = program.signs * dw[program.places]
@@ -120,7 +121,7 @@ class Newton:
         dw = np.random.default_rng(program.flat.comm.rank).standard_normal(len(program.lower))
         for _ in range(20):
             rows = program.on_rows(program.extra_signs * self._compliance * dw[n:])
-            dx, dy, _ = self.system.solve(dw[:n], -rows, 0.0)
+            dx, dy, _ = self.system.solve(dw[:n], -rows, ACCURATE)
             extras = self._compliance * (dw[n:] - program.extra_signs * dy[program.extra_rows])
             dw = np.concatenate([dx, extras])
             curvature, square = self.curvature(dw)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from thevopt.arrays import Floats
-from thevopt.methods.nonconvex.flat import FlatProblem
+from thevopt.methods.nonconvex.flat import Evaluation, FlatProblem, Slopes
 from thevopt.methods.nonconvex.program import Point, Program
 
 #: s_max of equation (5): multipliers above this size relax the method's own dual error.
@@ -35,6 +35,11 @@ def violations(flat: FlatProblem, rows: Floats, terms: Floats | float = 0.0) -> 
     return np.abs(rows - inside) / (1.0 + np.abs(inside) + _ROUNDING_SHARE * terms)
 
 
+def row_terms(flat: FlatProblem, at: Evaluation, slopes: Slopes) -> Floats:
+    """Return |J| |x|: the size of the terms that each row sums. Collective."""
+    return flat.product([np.abs(each) for each in slopes.jacobians], [np.abs(v) for v in at.inputs])
+
+
 def measure(program: Program, point: Point, tolerance: float) -> Quality:
     """Check the optimality conditions of the original problem. Collective.
 
@@ -49,7 +54,7 @@ def measure(program: Program, point: Point, tolerance: float) -> Quality:
     terms: Floats | float = 0.0
     if gap <= tolerance:
         magnitudes = [np.abs(entries) for entries in point.slopes.jacobians]
-        terms = flat.product(magnitudes, [np.abs(v) for v in primal.evaluation.inputs])
+        terms = row_terms(flat, primal.evaluation, point.slopes)
         prices = flat.spread(np.abs(program.scales * point.y) / program.factor, rows=True)
         # Dependent rows allow multipliers of any size, which must not excuse any gradient.
         most = _LARGE_MULTIPLIER * flat.comm.max(sizes.max(initial=0.0))
@@ -78,6 +83,8 @@ class Errors:
     product_scale: float
     #: The mean squares of the three kinds of residual, added up.
     squares: float
+    #: The largest multiplier of a row, relative to the objective's gradient.
+    multiplier: float
 
     def of_barrier(self, mu: float) -> float:
         off_centre = max(self.most - mu, mu - self.least, 0.0) if self.most else 0.0
@@ -93,8 +100,15 @@ def errors_of(program: Program, point: Point) -> Errors:
     )
     bounds, rows = (max(count, 1) for count in program.counts)
     extremes = [np.abs(residuals), np.abs(point.stationarity), products]
-    primal, dual, most, least = comm.allreduce(
-        [*(each.max(initial=0.0) for each in extremes), -products.min(initial=np.inf)], "max"
+    primal, dual, most, multiplier, gradient, least = comm.allreduce(
+        [
+            *(
+                each.max(initial=0.0)
+                for each in [*extremes, np.abs(point.y), np.abs(point.gradient)]
+            ),
+            -products.min(initial=np.inf),
+        ],
+        "max",
     )
     total, sum_z, sum_y, size, *squares = comm.allreduce(
         [products.sum(), point.z.sum(), np.abs(point.y).sum(), len(point.stationarity)]
@@ -104,5 +118,12 @@ def errors_of(program: Program, point: Point) -> Errors:
     product_scale = max(1.0, sum_z / bounds / _LARGE_MULTIPLIER)
     mean_squares = squares[0] / rows + squares[1] / max(size, 1.0) + squares[2] / bounds
     return Errors(
-        primal, dual / dual_scale, -least, total / bounds, most, product_scale, mean_squares
+        primal,
+        dual / dual_scale,
+        -least,
+        total / bounds,
+        most,
+        product_scale,
+        mean_squares,
+        multiplier / (1.0 + gradient),
     )

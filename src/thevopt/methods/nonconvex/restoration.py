@@ -15,12 +15,15 @@ import numpy as np
 from thevopt.arrays import Floats
 from thevopt.methods.nonconvex.barrier import Barrier
 from thevopt.methods.nonconvex.descent import Descent, centred
-from thevopt.methods.nonconvex.program import Point, Program, Trial
+from thevopt.methods.nonconvex.program import Point, Program, Trial, pushed_inside
 
 #: rho: the price of a violation.
 PENALTY = 1000.0
-#: kappa_resto: restoration ends once the violation has fallen to this share.
-_REQUIRED_GAIN = 0.9
+#: kappa_resto: restoration ends once the violation has fallen to this share, and to the second
+#: if it has been called before.
+_FIRST_GAIN, _LATER_GAIN = 0.9, 0.1
+#: Restoration starts this share of the violation away from the bounds, which hold a stalled point.
+_PUSH = 1e-4
 #: Multipliers beyond this size, on return, say nothing about the original problem.
 _LARGEST_MULTIPLIER = 1000.0
 
@@ -28,12 +31,17 @@ _LARGEST_MULTIPLIER = 1000.0
 class Restoration:
     """Looks for a less infeasible point that the filter of `outer` accepts. Collective."""
 
-    def __init__(self, outer: Descent) -> None:
+    def __init__(self, outer: Descent, again: bool) -> None:
         self._outer, self._program = outer, outer.program
         start = outer.point.primal
         outer.filter.add(start.violation, start.merit(outer.barrier.mu))
-        self._rows = np.flatnonzero(self._program.scales)
+        self._rows, self._gain = (
+            np.flatnonzero(self._program.scales),
+            _LATER_GAIN if again else _FIRST_GAIN,
+        )
         mu = max(outer.barrier.mu, outer.errors.primal)
+        begin = self._freed(outer.point, _PUSH * min(1.0, outer.errors.primal))
+        start = begin.primal
         self._weights = 1.0 / np.maximum(1.0, np.abs(start.w[: self._program.flat.n])) ** 2
         program = self._elastic(start, mu)
         w = np.concatenate([start.w, *_split(start.residuals[self._rows], mu)])
@@ -42,11 +50,17 @@ class Restoration:
         gaps = program.gaps_of(w)
         gaps[self._inherited] = start.gaps
         z = mu / gaps
-        z[self._inherited] = np.minimum(outer.point.z, PENALTY)
+        z[self._inherited] = np.minimum(z[self._inherited], PENALTY)
         trial = program.trial(w, gaps, start.evaluation)
-        point = program.point(trial, np.zeros_like(outer.point.y), z, outer.point.slopes)
+        point = program.point(trial, np.zeros_like(outer.point.y), z, begin.slopes)
         assert point is not None
         self.descent = Descent(program, outer.newton.system, point, Barrier(mu, adaptive=False))
+
+    def _freed(self, point: Point, push: float) -> Point:
+        program = self._program
+        w = pushed_inside(point.primal.w, program.lower, program.upper, push)
+        trial = program.trial(w, np.maximum(program.gaps_of(w), point.primal.gaps))
+        return (trial.finite and program.point(trial, point.y, point.z)) or point
 
     def _elastic(self, start: Trial, mu: float) -> Program:
         program, count = self._program, len(self._rows)
@@ -96,7 +110,7 @@ class Restoration:
 
     def succeeded(self, trial: Trial) -> bool:
         outer = self._outer
-        return trial.violation <= _REQUIRED_GAIN * outer.point.primal.violation and (
+        return trial.violation <= self._gain * outer.point.primal.violation and (
             outer.filter.admits(trial.violation, trial.merit(outer.barrier.mu))
         )
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from thevopt.arrays import Floats
 from thevopt.methods.monitor import Monitor
 from thevopt.methods.nonconvex.barrier import FIRST_BARRIER, Barrier
 from thevopt.methods.nonconvex.descent import Descent, Step
@@ -31,6 +32,7 @@ from thevopt.methods.nonconvex.start import (
     with_estimated_multipliers,
 )
 from thevopt.methods.nonconvex.system import System
+from thevopt.methods.nonconvex.unbounded import runaway
 from thevopt.problem.block import INFINITE_BOUND
 from thevopt.problem.options import Options
 from thevopt.problem.result import Result, Status
@@ -39,11 +41,12 @@ from thevopt.problem.tree import Tree
 _TOLERANCE, _ITERATIONS = 1e-8, 3000
 #: A point counts as feasible, when points are compared, within this multiple of the tolerance.
 _NEARLY = 100.0
-#: Iterations at the smallest barrier parameter that may pass without a better point.
-_PATIENCE = 30
+#: Iterations that may pass in which the residuals do not fall and the objective hardly changes.
+_PATIENCE, _HARDLY = 30, 1e-7
+#: How often the method begins again at a feasible point from which it finds no step.
+_RESTARTS = 5
 #: How often the method leaves a stationary point that is not a minimum.
 _ESCAPES = 5
-ADAPTIVE = True
 
 
 def solve_nonconvex(
@@ -85,51 +88,55 @@ class _Solver:
         self.program, self.flat, self.system, self.monitor = program, program.flat, system, monitor
         self.tolerance = options.tol or _TOLERANCE
         self.limit = _ITERATIONS if options.max_iterations is None else options.max_iterations
-        self.iteration = self.restorations = self.idle = 0
+        self.iteration = self.restorations = self.restarts = self.escapes = self.idle = 0
+        self.ray: Floats | None = None
         self.least_error = np.inf
         saved = monitor.resume(self.flat.tree, lambda: state_of(self.flat, self.latest.guess))
         if saved is not None:
             guess, self.iteration = guess_from_state(self.flat, saved), saved.iteration
         self.begin(cold_start(program, system) if guess is None else warm_start(program, guess))
-        self.best = self.latest = self.candidate()
+        self.best = self.latest = self.candidate(self.descent.point)
 
     def begin(self, point: Point) -> None:
         mu = min(FIRST_BARRIER, errors_of(self.program, point).mean or FIRST_BARRIER)
-        barrier = Barrier(mu, adaptive=ADAPTIVE and self.program.counts[0] > 0)
+        barrier = Barrier(mu, adaptive=self.program.counts[0] > 0)
         self.descent = Descent(self.program, self.system, point, barrier)
 
     def run(self) -> Result:
         status = self.converge()
-        for _ in range(_ESCAPES):
+        while status == "optimal" and self.leave_saddle(self.descent):
             found = self.best
-            if status != "optimal" or not self.leave_saddle():
-                break
-            self.iteration += 1
             margin = _NEARLY * self.tolerance * (1.0 + abs(found.quality.objective))
             status = self.converge()
-            if (
-                status != "optimal"
-                or self.best.quality.objective > found.quality.objective - margin
-            ):
-                if status in ("optimal", "infeasible", "numerical_failure"):
-                    status, self.best = "optimal", found
-                break
+            gained = self.best.quality.objective < found.quality.objective - margin
+            if status == "numerical_failure" or (status == "optimal" and not gained):
+                self.best = self.best if gained else found
+                return self.result(status if gained else "optimal")
         return self.result(status)
 
     def converge(self) -> Status:
         self.idle, self.least_error = 0, np.inf
         while True:
-            stop = self.report(self.candidate(), self.descent)
-            if status := self.verdict() or stop:
+            previous = self.latest
+            stop = self.report(self.polished(self.candidate(self.descent.point)), self.descent)
+            if status := self.verdict(previous) or stop:
                 return status
             self.iteration += 1
-            if not self.descent.iterate(self.least_mu()) and (status := self.restore()):
+            failed = self.descent.struggling() or not self.descent.iterate(self.least_mu())
+            if failed and (status := self.restore()):
                 return status
 
-    def candidate(self) -> _Candidate:
-        point = self.descent.point
+    def candidate(self, point: Point) -> _Candidate:
         quality = measure(self.program, point, self.tolerance)
         return _Candidate(quality, guess_of(self.program, point), point.primal.evaluation)
+
+    def polished(self, candidate: _Candidate) -> _Candidate:
+        """Try other multipliers at a stalled point: where rows lose rank, Newton's lag for ever."""
+        if self.idle % 3 != 2 or not replace(candidate.quality, dual=0.0).within(self.tolerance):
+            return candidate
+        point = with_estimated_multipliers(self.program, self.system, self.descent.point, np.inf)
+        other = self.candidate(point)
+        return other if other.quality.within(self.tolerance) else candidate
 
     def least_mu(self) -> float:
         """Return the barrier parameter at which the gap is well within the tolerance."""
@@ -156,22 +163,23 @@ class _Solver:
     def rank_of(self, quality: Quality) -> tuple[float, float]:
         return max(quality.primal, _NEARLY * self.tolerance), quality.objective
 
-    def verdict(self) -> Status | None:
-        quality = self.latest.quality
+    def verdict(self, previous: _Candidate) -> Status | None:
+        quality, x = self.latest.quality, self.latest.guess.values
         if quality.within(self.tolerance):
             self.best = self.latest
             return "optimal"
-        if quality.objective < -INFINITE_BOUND and quality.primal <= self.tolerance:
-            self.monitor.note(f"a feasible point has an objective beyond {INFINITE_BOUND:g}")
+        self.ray = runaway(self.flat, x, x - previous.guess.values, self.tolerance)
+        if self.ray is not None:
+            self.monitor.note(
+                f"the last step leads on to a feasible objective beyond {INFINITE_BOUND:g}"
+            )
             return "unbounded"
         error = max(quality.primal, quality.dual, quality.gap)
-        settled = self.descent.barrier.mu <= 2.0 * self.least_mu() and self.best is not self.latest
-        self.idle = (
-            self.idle + 1
-            if (settled or self.descent.last.tiny) and error > 0.9 * self.least_error
-            else 0
+        change = abs(quality.objective - previous.quality.objective) / (
+            1.0 + abs(quality.objective)
         )
-        self.least_error = min(self.least_error, error)
+        self.idle = self.idle + 1 if change < _HARDLY and error > 0.99 * self.least_error else 0
+        self.least_error = min(self.least_error, error) if change < _HARDLY else error
         if self.idle > _PATIENCE:
             self.monitor.note(f"the residuals stopped falling at {self.least_error:.1e}")
             return "numerical_failure"
@@ -180,11 +188,11 @@ class _Solver:
     def restore(self) -> Status | None:
         """Lower the violation until the descent can go on, or return why it cannot."""
         outer = self.descent
-        self.restorations += 1
-        if self.latest.quality.primal <= self.tolerance and outer.errors.primal <= self.tolerance:
+        if self.latest.quality.primal <= self.tolerance:
             return self.restart()
-        self.monitor.note("no step is acceptable: restoring feasibility")
-        restoration = Restoration(outer)
+        self.monitor.note("the steps make no progress: restoring feasibility")
+        restoration = Restoration(outer, again=self.restorations > 0)
+        self.restorations += 1
         inner = restoration.descent
         while True:
             moved = restoration.iterate(0.1 * self.tolerance)
@@ -193,7 +201,7 @@ class _Solver:
                 return self.resume(point)
             stop = self.report(self.infeasible_candidate(restoration, trial), inner)
             if inner.errors.of_barrier(0.0) <= self.tolerance * PENALTY or not moved:
-                return self.end_restoration(restoration, trial)
+                return stop or self.end_restoration(restoration)
             if stop:
                 return stop
             self.iteration += 1
@@ -209,12 +217,14 @@ class _Solver:
         quality = Quality(trial.original, self.flat.comm.max(worst), *errors)
         return _Candidate(quality, guess_of(inner.program, inner.point, PENALTY), trial.evaluation)
 
-    def end_restoration(self, restoration: Restoration, trial: Trial) -> Status | None:
+    def end_restoration(self, restoration: Restoration) -> Status | None:
         """Decide what it means that the violation cannot be lowered any further."""
         quality = self.latest.quality
         if quality.primal <= _NEARLY * self.tolerance:
             self.iteration += 1
             return self.restart()
+        if self.leave_saddle(restoration.descent):
+            return None
         if max(quality.dual, quality.gap) > _NEARLY * self.tolerance:
             self.monitor.note("restoration cannot lower the violation")
             return "numerical_failure"
@@ -229,25 +239,26 @@ class _Solver:
 
     def restart(self) -> Status | None:
         """Begin again at a feasible point that the filter or the multipliers hold fast."""
-        self.restarts = getattr(self, "restarts", 0) + 1
-        if self.restarts > 5:
+        self.restarts += 1
+        if self.restarts > _RESTARTS:
             self.monitor.note("no step improves this feasible point")
             return "numerical_failure"
         point = interior_point(self.program, self.latest.guess.values, COLD_PUSH**2)
         self.begin(with_estimated_multipliers(self.program, self.system, point))
         return None
 
-    def leave_saddle(self) -> bool:
+    def leave_saddle(self, descent: Descent) -> bool:
         """Move downhill from a stationary point at which the Lagrangian curves down."""
-        descent, newton = self.descent, self.descent.newton
-        if descent.last.length and not newton.shift:
+        newton = descent.newton
+        if (descent.last.length and not newton.shift) or self.escapes >= _ESCAPES:
             return False
         if not next(newton.factorisations(descent.point), 0.0):
             return False
         direction = newton.downhill()
         if direction is None:
             return False
-        x, dx = self.best.guess.values, direction[: self.flat.n]
+        self.escapes, self.iteration = self.escapes + 1, self.iteration + 1
+        x, dx = self.latest.guess.values, direction[: self.flat.n]
         longest = self.flat.comm.max((np.abs(dx) / (1.0 + np.abs(x))).max(initial=0.0))
         self.monitor.note("this stationary point is not a minimum: leaving it downhill")
         point = interior_point(self.program, x + 0.1 * dx / longest, COLD_PUSH)
@@ -257,6 +268,9 @@ class _Solver:
     def result(self, status: Status) -> Result:
         best, solver = self.best, self.system.solver
         parts = solutions(self.flat, best.guess, best.evaluation)
+        ray = parts if status == "infeasible" else []
+        if self.ray is not None:
+            ray = solutions(self.flat, replace(best.guess, values=self.ray), best.evaluation)
         return Result(
             status,
             best.quality.objective,
@@ -269,6 +283,7 @@ class _Solver:
             krylov_iterations=solver.krylov_iterations,
             details={"optimum": "local", "restorations": self.restorations},
             _solution=parts,
+            _ray=ray,
         )
 
 

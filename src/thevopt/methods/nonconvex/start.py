@@ -10,6 +10,7 @@ import numpy as np
 from thevopt.arrays import Floats
 from thevopt.errors import InputError
 from thevopt.methods.nonconvex.flat import Evaluation, FlatProblem, Slopes
+from thevopt.methods.nonconvex.newton import ACCURATE
 from thevopt.methods.nonconvex.program import Point, Program, pushed_inside, standard_form
 from thevopt.methods.nonconvex.quality import errors_of, violations
 from thevopt.methods.nonconvex.system import System
@@ -76,7 +77,9 @@ def interior_point(program: Program, x: Floats, push: float, guess: Guess | None
     return point
 
 
-def with_estimated_multipliers(program: Program, system: System, point: Point) -> Point:
+def with_estimated_multipliers(
+    program: Program, system: System, point: Point, largest: float = _LARGEST_ESTIMATE
+) -> Point:
     """Choose the rows' multipliers that make the Lagrangian flattest: equation (36)."""
     n = program.flat.n
     if not program.counts[1]:
@@ -85,9 +88,9 @@ def with_estimated_multipliers(program: Program, system: System, point: Point) -
     system.factor(np.ones(n), program.on_rows(np.ones(len(program.extra_rows))))
     side = -point.stationarity
     _, dy, accurate = system.solve(
-        side[:n], -program.on_rows(program.extra_signs * side[n:]), np.inf
+        side[:n], -program.on_rows(program.extra_signs * side[n:]), ACCURATE
     )
-    if not accurate or not program.flat.comm.max(np.abs(dy).max(initial=0.0)) <= _LARGEST_ESTIMATE:
+    if not accurate or not program.flat.comm.max(np.abs(dy).max(initial=0.0)) <= largest:
         return point
     return program.point(point.primal, point.y + dy, point.z, point.slopes) or point
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,13 +15,16 @@ from thevopt.methods.nonconvex.program import Program
 from thevopt.problem.batch import Values
 from thevopt.problem.options import Options
 
-#: What the factored matrix adds to the variables' and the rows' diagonal, so that pivots may be
-#: taken in any order. Refinement removes it again.
-_PRIMAL_REGULARISATION, _DUAL_REGULARISATION = 1e-8, 1e-8
+#: What the factored matrix adds to the diagonal, so that pivots may be taken in any order.
+#: Refinement removes it again. Like the next, it is relative to the equilibrated matrix.
+_REGULARISATION = 1e-8
 #: What stays on the rows' diagonal, so that dependent rows leave the multipliers bounded.
-_DUAL_PROXIMITY = 1e-11
-#: Residuals relative to the right-hand side: always good enough, never, and not worth improving.
-_TIGHT, _LOOSE, _FAILED = 1e-12, 1e-4, 1e-3
+_DUAL_PROXIMITY = 1e-12
+#: Equilibration goes on from the last matrix's units until none changes by this factor.
+_SETTLED, _PASSES = 4.0, 12
+_LEAST_UNIT, _GREATEST_UNIT = 1e-30, 1e30
+#: Relative residuals: one that need not be improved at a slow rate, and one that is useless.
+_LOOSE, _FAILED = 1e-5, 1e-3
 _REFINEMENTS = 10
 
 
@@ -60,8 +63,11 @@ class System:
         self._real = layout.weights()
         self._places = np.empty(len(numbers), np.int64)
         self._places[self._sources[self._real > 0.0]] = np.flatnonzero(self._real)
-        self._padded = layout.size > len(numbers)
-        self._diagonal = self._regularised = layout.zeros()
+        self._diagonal = layout.zeros()
+        #: The size of each unknown's row: dividing by their roots on both sides equilibrates.
+        self._units = np.ones(layout.size)
+        self._metric = self._real
+        self._loaded: list[Floats] | None = None
         self.solver = make_solver(self._matrix, options, note)
 
     def _pieces(self) -> list[Piece]:
@@ -75,49 +81,80 @@ class System:
         return pieces
 
     def load(self, jacobians: Sequence[Floats], hessians: Sequence[Floats]) -> None:
-        for index, factors in enumerate(self._factors):
-            entries = np.concatenate([hessians[index], jacobians[index]], axis=1)
-            entries *= factors
-            self._matrix.set_values(index, _values(entries))
+        """Take the derivatives for the factorisations that follow."""
+        self._loaded = [
+            np.concatenate([hessian, jacobian], axis=1) * factors
+            for hessian, jacobian, factors in zip(hessians, jacobians, self._factors, strict=True)
+        ]
 
     def _packed(self, vector: Floats) -> Floats:
         return vector.take(self._sources, out=self._matrix.layout.zeros(), mode="clip")
 
+    def _fill(self, entries: Iterable[Floats]) -> None:
+        for index, each in enumerate(entries):
+            self._matrix.set_values(index, _values(each))
+
+    def _equilibrate(self, entries: Sequence[Floats], diagonal: Floats) -> None:
+        """Bring each row's 2-norm near 1 (Ruiz 2001). This overwrites the matrix."""
+        self._fill(each * each for each in entries)
+        inverse, square = self._matrix.layout.zeros(), diagonal * diagonal
+        for _ in range(_PASSES):
+            np.divide(1.0, self._units, out=inverse)
+            sums = self._matrix.multiply(inverse) + square * inverse
+            units = np.clip(np.sqrt(sums * self._units), _LEAST_UNIT, _GREATEST_UNIT)
+            self._units = np.where(sums > 0.0, units, 1.0)
+            change = self._units * inverse
+            extremes = [change.max(initial=1.0), 1.0 / change.min(initial=1.0)]
+            if self._flat.comm.max(max(extremes)) < _SETTLED:
+                break
+        self._metric = self._real / self._units
+
     def factor(self, variables: Floats, rows: Floats) -> Inertia:
         """Factor with the diagonals D_x and D_y."""
-        diagonal = np.concatenate([variables, -_DUAL_PROXIMITY - rows])
+        diagonal = np.concatenate([variables, -rows])
         diagonal[self._idle] = self._signs[self._idle]
         self._diagonal = self._packed(diagonal)
-        diagonal[: self._flat.n] += _PRIMAL_REGULARISATION
-        diagonal[self._flat.n :] -= _DUAL_REGULARISATION
-        self._regularised = self._packed(diagonal)
-        return self.solver.factor(self._regularised, convex=False)
+        if self._loaded is not None:
+            self._equilibrate(self._loaded, self._diagonal)
+            self._fill(self._loaded)
+            self._loaded = None
+        small = self._packed(self._signs)
+        small *= np.minimum(self._units, 1.0)
+        self._diagonal += _DUAL_PROXIMITY * np.minimum(small, 0.0)
+        regularised = np.add(self._diagonal, _REGULARISATION * small, out=small)
+        return self.solver.factor(regularised, convex=False)
 
     def solve(
-        self, variables: Floats, rows: Floats, accuracy: float
+        self, variables: Floats, rows: Floats, tolerance: float
     ) -> tuple[Floats, Floats, bool]:
-        """Solve to a residual of `accuracy`, and tell whether the solution can be used."""
+        """Solve to a relative residual, and tell whether the solution can be used."""
         side = np.concatenate([variables, rows])
         side[self._idle] = 0.0
-        solution, accurate = self._refined(self._packed(side), accuracy)
-        if not accurate and (remedy := self.solver.strengthen()):
-            self._note(remedy)
-            self.solver.factor(self._regularised, convex=False)
-            return self.solve(variables, rows, accuracy)
+        solution, accurate = self._packed(side), True
+        if self.solver.approximate:
+            self.solver.solve(solution, tolerance)
+        else:
+            solution, accurate = self._refined(solution, tolerance)
         solution = solution[self._places]
         return solution[: self._flat.n], solution[self._flat.n :], accurate
 
-    def _refined(self, residual: Floats, accuracy: float) -> tuple[Floats, bool]:
+    def strengthen(self) -> bool:
+        """Ask for a more accurate solver, which must factor anew, and tell whether there is one."""
+        remedy = self.solver.strengthen()
+        if remedy:
+            self._note(remedy)
+        return bool(remedy)
+
+    def _refined(self, residual: Floats, tolerance: float) -> tuple[Floats, bool]:
         """Refine by generalised conjugate residuals, which never let the residual grow."""
         (size,) = np.sqrt(self._dots(residual, [residual]))
-        wanted = max(_TIGHT * size, min(accuracy, _LOOSE * size))
         solution, left = self._matrix.layout.zeros(), size
         steps: list[Floats] = []
         images: list[Floats] = []
-        while left > wanted and len(steps) < _REFINEMENTS:
+        while left > tolerance * size and len(steps) < _REFINEMENTS:
             step = self._matrix.layout.zeros()
             step[:] = residual
-            self.solver.solve(step)
+            self.solver.solve(step, 0.1 * tolerance * size / left)
             image = self._matrix.multiply(step)
             image += self._diagonal * step
             for overlap, old, old_image in zip(
@@ -131,22 +168,23 @@ class System:
             steps.append(step / np.sqrt(square))
             images.append(image / np.sqrt(square))
             solution += (along / square) * step
-            residual = residual - (along / square) * image
+            residual -= (along / square) * image
             before, (left,) = left, np.sqrt(self._dots(residual, [residual]))
-            if left > 0.5 * before and left <= _LOOSE * size:
+            if 0.5 * before < left <= _LOOSE * size:
                 break
-        return solution, bool(left <= _FAILED * size)
+        return solution, bool(left <= max(tolerance, _FAILED) * size)
 
     def _dots(self, vector: Floats, others: Sequence[Floats]) -> Floats:
-        real = vector * self._real if self._padded else vector
-        return (
-            self._flat.comm.allreduce([real @ other for other in others]) if others else np.zeros(0)
-        )
+        """Return inner products in the equilibrated units."""
+        if not others:
+            return np.zeros(0)
+        weighted = vector * self._metric
+        return self._flat.comm.allreduce([weighted @ other for other in others])
 
     def curvature(self, dx: Floats) -> float:
         """Return dx' H dx."""
         vector = self._packed(np.concatenate([dx, np.zeros(self._flat.m)]))
-        return float(self._dots(vector, [self._matrix.multiply(vector)])[0])
+        return self._flat.comm.sum((vector * self._real) @ self._matrix.multiply(vector))
 
     def close(self) -> None:
         self.solver.close()
