@@ -7,9 +7,6 @@ def test_sum(comm):
 
 import functools
 import os
-import shutil
-import tempfile
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -52,13 +49,9 @@ def comm():
 
 
 @pytest.fixture
-def shared_path(comm):
+def shared_path(comm, tmp_path_factory):
     """A new folder that is the same on all ranks."""
-    folder = comm.share(tempfile.mkdtemp(prefix="thevopt-") if comm.rank == 0 else None)
-    yield Path(folder)
-    comm.any(False)
-    if comm.rank == 0:
-        shutil.rmtree(folder)
+    return comm.share(tmp_path_factory.mktemp("shared") if comm.rank == 0 else None)
 
 
 @pytest.fixture(scope="session")

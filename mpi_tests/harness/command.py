@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from thevopt.cli.main import main
-from thevopt.parallel.launch import descendants, launch_command
+from thevopt.parallel.launch import descendants, end_with_parent, launch_command
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -62,6 +62,7 @@ def start_python(*arguments, ranks=1, env=None, **options):
         },
         text=True,
         start_new_session=True,
+        preexec_fn=end_with_parent(),
         **(streams | options),
     )
 

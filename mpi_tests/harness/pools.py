@@ -41,6 +41,7 @@ class Pool:
         with self._log.open("w") as log:
             self._process = start_python(
                 *("-m", "pytest", "-q", "--timeout=0", "-p", "no:cacheprovider", "--capture=sys"),
+                *("-m", config.option.markexpr),
                 *(f"--tb={config.option.tbstyle}", "--continue-on-collection-errors", *files),
                 ranks=ranks,
                 env={SOCKET_VARIABLE: address, "OPENBLAS_NUM_THREADS": "1"},
