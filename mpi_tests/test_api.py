@@ -17,6 +17,7 @@ def test_the_public_names_are_these():
         "Equivalent",
         "InputError",
         "InputWarning",
+        "NonlinearBlock",
         "Problem",
         "Result",
         "read",

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from thevopt.methods.decomposition.blackbox import BlackBox
     from thevopt.models.equivalent import Equivalent
     from thevopt.problem.block import Block
+    from thevopt.problem.nonlinear_block import NonlinearBlock
     from thevopt.problem.problem import Problem
     from thevopt.problem.result import Result
     from thevopt.readers import read
@@ -27,6 +28,7 @@ __all__ = [
     "Equivalent",
     "InputError",
     "InputWarning",
+    "NonlinearBlock",
     "Problem",
     "Result",
     "read",
@@ -40,6 +42,7 @@ _HOMES = {
     "Equivalent": "models.equivalent",
     "InputError": "errors",
     "InputWarning": "errors",
+    "NonlinearBlock": "problem.nonlinear_block",
     "Problem": "problem.problem",
     "Result": "problem.result",
     "read": "readers",
