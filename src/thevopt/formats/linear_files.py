@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from thevopt.errors import InputError
+from thevopt.errors import InputError, InputWarning
 from thevopt.formats.dec import Annotation, read_dec
 from thevopt.formats.linear import LinearModel, refuse_integers
 from thevopt.formats.text import PathLike, plain_name, read_chunks
@@ -30,7 +31,8 @@ def read_linear_files(
     if not relax_integers:
         refuse_integers(model, models[0])
     if maximize and model.maximize is False:
-        raise InputError("says to minimise; --maximize is for files that state no sense", models[0])
+        cause = "the file asks to minimise, and --maximize overrides that"
+        warnings.warn(InputWarning(cause, models[0]), stacklevel=2)
     model = replace(model, name=model.name or plain_name(models[0]).stem)
     if not annotations:
         return model, None

@@ -301,7 +301,8 @@ class _Reader:
         keys = rows * width + np.array(self.entry_columns, np.int64)
         places, entry = np.unique(keys, return_inverse=True)
         values = np.bincount(entry, self.entry_values, len(places)).astype(float)
-        return Triplets(*np.divmod(places[values != 0], width), values[values != 0])
+        rows, columns = np.divmod(places[values != 0], width)
+        return Triplets(rows, columns, values[values != 0])
 
     def default_name(self, row: int) -> str:
         name = f"c{row + 1}"

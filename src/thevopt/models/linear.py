@@ -20,7 +20,7 @@ from thevopt.models.parking import Parked
 from thevopt.parallel.comm import Communicator
 from thevopt.problem.options import Options, check_number
 from thevopt.problem.problem import Problem
-from thevopt.problem.result import BlockSolution, Result
+from thevopt.problem.result import BlockSolution, Result, Status
 from thevopt.problem.tree import Tree
 
 Iterate = Callable[[Problem, Options, Result | None], Result]
@@ -71,12 +71,11 @@ class LinearProblem(Problem):
         presolve: bool = True,
     ) -> None:
         check_number("blocks", blocks, whole=True, positive=True)
-        source = None
+        source, name = None, ""
         if model is not None and comm.rank == 0:
-            source = Source(replace(model, maximize=maximize or model.maximize), annotation, blocks)
-        name, maximize, annotated = comm.share(
-            source and (source.model.name, bool(source.model.maximize), annotation is not None)
-        )
+            name, maximize = model.name, maximize or bool(model.maximize)
+            source = Source(replace(model, maximize=maximize), annotation, blocks)
+        name, maximize, annotated = comm.share((name, maximize, annotation is not None))
         if annotated and blocks is not None:
             raise InputError("give --blocks or --dec, not both")
         super().__init__(maximize=maximize, name=name)
@@ -173,12 +172,13 @@ class _Attempts:
         self.error_of_optimum = 0.0
 
     def attempt(self, torn: TornProblem, tolerance: float, start: Result | None) -> Result:
+        torn.tolerance = self.tolerance
         result = self._reduced_result(torn, tolerance, start)
         self.iterations += result.iterations
         self.solving += result.seconds.get("solve", 0.0)
         tightened = tolerance < self.tolerance and result.status == "numerical_failure"
         claim = replace(result, status="optimal") if tightened else result
-        result, confirmed = torn.restored(claim, self.tolerance)
+        result, confirmed = torn.restored(claim)
         # Without presolve the method has made its own check on the original.
         confirmed = confirmed or not torn.outline.presolved
         error = max(result.primal_residual, result.dual_residual, result.gap)
@@ -189,7 +189,7 @@ class _Attempts:
     def _reduced_result(self, torn: TornProblem, tolerance: float, start: Result | None) -> Result:
         options = self._options
         if torn.outline.settled:
-            status = "infeasible" if torn.outline.infeasible else "optimal"
+            status: Status = "infeasible" if torn.outline.infeasible else "optimal"
             return Result(status, 0.0, 0, 0.0, 0.0, 0.0, "presolve", blocks=1)
         if tolerance < self.tolerance:
             options = replace(options, tol=tolerance)

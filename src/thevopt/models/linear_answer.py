@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,10 +42,10 @@ def gathered(parts: Sequence[BatchSolution], comm: Communicator) -> list[Part]:
     """Return every block's point on rank 0. Collective."""
     own = [(p.batch.paths, p.values, p.reduced_costs, p.duals) for p in parts]
     return [
-        (tuple(path), *point)
+        (tuple(path), x, z, y)
         for batches in comm.gather(own)
         for paths, *arrays in batches
-        for path, *point in zip(paths.tolist(), *arrays, strict=True)
+        for path, x, z, y in zip(paths.tolist(), *arrays, strict=True)
     ]
 
 
@@ -61,46 +60,65 @@ def assembled(
     return Point(values[where], reduced_costs[where], duals[row_where])
 
 
+class Original:
+    """The user's model as a tree of one block, on which points and rays are checked."""
+
+    def __init__(self, model: LinearModel, postsolve: Postsolve) -> None:
+        self.model, self._postsolve = model, postsolve
+        self._tree = Tree([_whole(model)], Communicator(), bool(model.maximize))
+
+    def checked(self, reduced: Point) -> residuals.Checked:
+        """Restore a point of the reduced minimisation, and measure it."""
+        with np.errstate(all="ignore"):
+            point = self._postsolve.restore(reduced)
+            return residuals.check(self._tree, [point.values[None]], [point.duals[None]])
+
+    def proof(self, infeasible: bool, reduced: Point | None) -> BatchSolution | None:
+        """Return the ray that the reduced model's leads to, if it passes the check."""
+        ray = self._postsolve.proof
+        if ray is None and reduced is not None:
+            ray = self._postsolve.restore(replace(reduced, affine=0.0))
+        if ray is None:
+            return None
+        if infeasible:
+            parts = residuals.infeasibility_ray(self._tree, [ray.duals[None]])
+        else:
+            parts = residuals.unboundedness_ray(self._tree, [ray.values[None]])
+        return None if parts is None else parts[0]
+
+    def crossing(self) -> str | None:
+        return residuals.crossed_bounds(self._tree)
+
+
 @dataclass(frozen=True)
 class Answer:
     """A result on the original model. `result` has its figures, and no arrays."""
 
     result: Result
-    point: BatchSolution
-    ray: BatchSolution | None
+    #: The point, and the ray if there is one.
+    points: Sequence[BatchSolution]
     #: Whether the status holds for the original, and not only for what presolve left.
     confirmed: bool
 
 
 def judged(
-    model: LinearModel,
-    postsolve: Postsolve,
+    original: Original,
     result: Result,
-    point: Point,
+    checked: residuals.Checked,
     ray: Point | None,
     tolerance: float,
 ) -> Answer:
-    """Restore a result of the reduced model, and measure it on the original. Not collective.
-
-    `point` and the objective have the user's sense; a ray is always the minimisation's.
-    """
+    """Restate the result of the reduced model for the original."""
+    model, infeasible = original.model, result.status == "infeasible"
     sense = -1.0 if model.maximize else 1.0
-    with (
-        closing(Tree([_whole(model)], Communicator(), sense < 0)) as tree,
-        np.errstate(all="ignore"),
-    ):
-        point = postsolve.restore(
-            Point(point.values, sense * point.reduced_costs, sense * point.duals)
-        )
-        checked = residuals.check(tree, [point.values[None]], [point.duals[None]])
-        proof = _proof(tree, postsolve, result, ray)
-        crossing = residuals.crossed_bounds(tree)
-    details, tables = dict(result.details), []
-    if proof is not None:
-        details["certificate"], table = _certificate(model, result.status == "infeasible", proof)
-        tables.append(table)
-    elif crossing is not None:
+    proof = original.proof(infeasible, ray)
+    crossing = original.crossing() if infeasible else None
+    details, tables = {**result.details, "nonzeros": len(model.matrix)}, []
+    if crossing is not None:
         details["certificate"] = {"crossed_bounds": crossing}
+    elif proof is not None:
+        details["certificate"], table = _certificate(model, infeasible, proof)
+        tables.append(table)
     confirmed = {
         "optimal": checked.error <= tolerance,
         "infeasible": proof is not None or crossing is not None,
@@ -114,7 +132,7 @@ def judged(
         gap=checked.gap,
         variables=len(model.cost),
         constraints=len(model.row_lower),
-        details=details | {"nonzeros": len(model.matrix)},
+        details=details,
         root=None,
         _tables=tables,
         _solution=(),
@@ -123,7 +141,8 @@ def judged(
     )
     (found,) = checked.solution
     found = replace(found, reduced_costs=sense * found.reduced_costs, duals=sense * found.duals)
-    return Answer(restated, found, proof, confirmed.get(result.status, True))
+    points = [found] if proof is None else [found, proof]
+    return Answer(restated, points, confirmed.get(result.status, True))
 
 
 def _whole(model: LinearModel) -> Batch:
@@ -142,20 +161,6 @@ def _whole(model: LinearModel) -> Batch:
         variable_names=model.variable_names,
         constraint_names=model.constraint_names,
     )
-
-
-def _proof(
-    tree: Tree, postsolve: Postsolve, result: Result, ray: Point | None
-) -> BatchSolution | None:
-    """Return the original's ray, if the reduced model's leads to one that passes the check."""
-    restored = postsolve.proof or (ray and postsolve.restore(replace(ray, affine=0.0)))
-    if restored is None:
-        return None
-    if result.status == "infeasible":
-        parts = residuals.infeasibility_ray(tree, [restored.duals[None]])
-    else:
-        parts = residuals.unboundedness_ray(tree, [restored.values[None]])
-    return None if parts is None else parts[0]
 
 
 def _certificate(

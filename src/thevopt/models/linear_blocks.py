@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -111,13 +111,13 @@ class MatrixCutter(Cutter):
         )
 
     def batch(self, block: int) -> Batch:
-        matrices = {
-            "matrix": _copied(self.matrices[block]),
-            "hessian": _copied(self.hessians[block]),
-            "port_variables": self.read[block].copy(),
-            "port_constraints": self.entered[block].copy(),
-        }
-        return Batch(**(vars(self.bare(block)) | matrices))
+        return replace(
+            self.bare(block),
+            matrix=_copied(self.matrices[block]),
+            hessian=_copied(self.hessians[block]),
+            port_variables=self.read[block].copy(),
+            port_constraints=self.entered[block].copy(),
+        )
 
 
 def _picked(names: Sequence[str], indices: Integers) -> list[str]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from thevopt.presolve.program import Point
 from thevopt.problem.batch import Batch
 from thevopt.problem.merging import merge
 from thevopt.problem.problem import Problem
+from thevopt.problem.residuals import Checked
 from thevopt.problem.result import BatchSolution, Result, block_solution
 from thevopt.problem.tree import Tree
 
@@ -57,16 +60,21 @@ class TornProblem(Problem):
         self._source, self._comm = source, comm
         self.outline, self._batches, self._plan = _dealt(source.fetch(), comm, presolve, named)
         super().__init__(maximize=self.outline.maximize)
+        #: What the original's residuals may be.
+        self.tolerance = 0.0
+        self._accepted: _Restoration | None = None
         source.release()
         self._plan.release()
 
     def _distribute(self, comm: Communicator) -> Tree:
-        return Tree(self._batches, comm, self.maximize)
+        tree = Tree(self._batches, comm, self.maximize)
+        tree.outer_error = self._original_error if self.outline.presolved else None
+        return tree
 
     def plan(self) -> Plan | None:
         """Return the plan on rank 0. Collective."""
         kept = self._plan.fetch()
-        return kept and kept[0]
+        return None if kept is None else kept[0]
 
     def reduced_start(self, start: Result) -> Result:
         """Restate an earlier result of the model for these blocks. Collective."""
@@ -93,25 +101,32 @@ class TornProblem(Problem):
             parts.append(BatchSolution(batch, x, z, np.zeros_like(y), y))
         return replace(start, _solution=parts)
 
-    def restored(self, result: Result, tolerance: float) -> tuple[Result, bool]:
-        """Return the result for the model as written, and whether its status holds. Collective."""
-        comm = self._comm
-        points = [linear_answer.gathered(parts, comm) for parts in (result._solution, result._ray)]
+    def _original_error(self, solution: Sequence[BatchSolution]) -> float:
+        """Measure a point of the tree's minimisation on the model as written. Collective."""
+        parts = linear_answer.gathered(solution, self._comm)
         source, kept = self._source.fetch(), self._plan.fetch()
-        answer, cutter, homes = None, None, np.zeros(0)
+        error = 0.0
         if source is not None and kept is not None:
-            plan, homes = kept
-            answer = _answer(source.model, plan, result, points, tolerance)
-            cutter = Cutter(source.model, original_structure(source, plan), named=True)
+            restoration = _Restoration(source, *kept)
+            error = restoration.checked(parts, 1.0).error
+            # The method stops at this point, and `restored` would do the same work again.
+            self._accepted = restoration if error <= self.tolerance else None
+        return self._comm.share(error)
 
-        def share(rank: int) -> list[list[linear_answer.PlacedSolution]]:
-            assert answer is not None and cutter is not None
-            wholes = [answer.point] if answer.ray is None else [answer.point, answer.ray]
-            blocks = np.flatnonzero(homes == rank).tolist()
-            return [linear_answer.placed(cutter, block, *wholes) for block in blocks]
-
-        own = comm.hand_out(share)
-        figures, confirmed = comm.share(answer and (answer.result, answer.confirmed))
+    def restored(self, result: Result) -> tuple[Result, bool]:
+        """Return the result for the model as written, and whether its status holds. Collective."""
+        comm, restoration, self._accepted = self._comm, self._accepted, None
+        point, ray = (linear_answer.gathered(p, comm) for p in (result._solution, result._ray))
+        if not comm.share(restoration is not None):
+            source, kept = self._source.fetch(), self._plan.fetch()
+            restoration = None if source is None or kept is None else _Restoration(source, *kept)
+        verdict = None
+        if restoration is not None:
+            verdict = restoration.judge(result, point, ray, self.tolerance)
+        own = comm.hand_out(lambda rank: [] if restoration is None else restoration.share(rank))
+        verdict = comm.share(verdict)
+        assert verdict is not None
+        figures, confirmed = verdict
         restated = replace(
             figures,
             details={**figures.details, **self.outline.details()},
@@ -167,19 +182,52 @@ def _members(plan: Plan) -> tuple[Members, Members]:
     return Members.of(structure, slice(variables)), Members.of(structure, slice(variables, None))
 
 
-def _answer(
-    model: LinearModel,
-    plan: Plan,
-    result: Result,
-    points: list[list[linear_answer.Part]],
-    tolerance: float,
-) -> linear_answer.Answer:
-    columns, rows = _members(plan)
-    point, ray = (
-        linear_answer.assembled(parts, plan.structure.paths, columns, rows) if parts else None
-        for parts in points
-    )
-    if point is None:
-        values = np.zeros(len(columns.blocks))
-        point = Point(values, values, np.zeros(len(rows.blocks)))
-    return linear_answer.judged(model, plan.postsolve, result, point, ray, tolerance)
+class _Restoration:
+    """The whole, while rank 0 carries a result back to it."""
+
+    def __init__(self, source: Source, plan: Plan, homes: Integers) -> None:
+        self._source, self._plan, self._homes = source, plan, homes
+        self._original = linear_answer.Original(source.model, plan.postsolve)
+        self._columns, self._rows = _members(plan)
+        self._latest: tuple[Point, Checked] | None = None
+        self._points: Sequence[BatchSolution] = ()
+
+    def checked(self, parts: Sequence[linear_answer.Part], sense: float) -> Checked:
+        """Measure the blocks' point, whose duals have `sense`. With no parts it is zero."""
+        zeros = np.zeros(len(self._columns.blocks))
+        point = self._assembled(parts) or Point(zeros, zeros, np.zeros(len(self._rows.blocks)))
+        point = Point(point.values.copy(), sense * point.reduced_costs, sense * point.duals)
+        if self._latest is None or not _same(self._latest[0], point):
+            self._latest = point, self._original.checked(point)
+        return self._latest[1]
+
+    def judge(
+        self,
+        result: Result,
+        point: Sequence[linear_answer.Part],
+        ray: Sequence[linear_answer.Part],
+        tolerance: float,
+    ) -> tuple[Result, bool]:
+        checked = self.checked(point, -1.0 if self._source.model.maximize else 1.0)
+        answer = linear_answer.judged(
+            self._original, result, checked, self._assembled(ray), tolerance
+        )
+        self._points = answer.points
+        return answer.result, answer.confirmed
+
+    def share(self, rank: int) -> list[list[linear_answer.PlacedSolution]]:
+        """Return the point, and the ray if any, of each of a rank's blocks."""
+        blocks = np.flatnonzero(self._homes == rank).tolist()
+        return [linear_answer.placed(self._cutter, block, *self._points) for block in blocks]
+
+    @cached_property
+    def _cutter(self) -> Cutter:
+        return Cutter(self._source.model, original_structure(self._source, self._plan), named=True)
+
+    def _assembled(self, parts: Sequence[linear_answer.Part]) -> Point | None:
+        paths = self._plan.structure.paths
+        return linear_answer.assembled(parts, paths, self._columns, self._rows) if parts else None
+
+
+def _same(one: Point, other: Point) -> bool:
+    return np.array_equal(one.values, other.values) and np.array_equal(one.duals, other.duals)

@@ -165,6 +165,6 @@ def _judged(pattern: Pattern, labels: Integers, origin: str, ranks: int) -> Stru
         return one_block(pattern, NO_STRUCTURE)
     if ports <= _FEW_PORTS:
         return nested(pattern, labels, origin)
-    if ranks > 1 and ports <= _MANY_PORTS and loads.sum() > _PARALLEL_WORK:
+    if ranks > 1 and ports <= _MANY_PORTS and pattern.work.sum() > _PARALLEL_WORK:
         return nested(pattern, labels, f"{NO_STRUCTURE}; dissected for {ranks} ranks")
     return one_block(pattern, NO_STRUCTURE)

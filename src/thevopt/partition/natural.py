@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import heapq
 from collections.abc import Iterator
 
 import numpy as np
@@ -76,9 +77,9 @@ def packed(loads: Floats, bins: int) -> Integers:
     sums = np.bincount(runs, loads, bins)
     if sums.min() > 0 and sums.max() <= 1.05 * loads.sum() / bins:
         return runs
+    result, heap = np.empty(len(loads), np.int64), [(0.0, index) for index in range(bins)]
     order = np.argsort(-loads, kind="stable")
-    result, sums = np.empty(len(loads), np.int64), np.zeros(bins)
-    for piece in order.tolist():
-        result[piece] = lightest = sums.argmin()
-        sums[lightest] += loads[piece]
+    for piece, load in zip(order.tolist(), loads[order].tolist(), strict=True):
+        total, result[piece] = lightest = heap[0]
+        heapq.heapreplace(heap, (total + load, lightest[1]))
     return result

@@ -40,7 +40,7 @@ class Pattern:
 
     def loads(self, labels: Integers, parts: int = 0) -> Floats:
         """Return the work of each part."""
-        return np.bincount(labels + 1, self.work, parts + 1)[1:]
+        return np.bincount(labels + 1, self.work, parts + 1)[1:].astype(np.float64)
 
     def pieces(self, aside: Flags) -> Integers:
         """Label the components that are left without the vertices `aside`."""

@@ -30,7 +30,8 @@ def twin_classes(pattern: Pattern, labels: Integers) -> tuple[Integers, Integers
     if loads[_classes(shapes, loads) >= 0].sum() < 0.5 * loads.sum():
         return None
     colours = _colours(pattern, labels, shapes)
-    classes = _classes(np.bincount(labels + 1, colours >> np.uint64(40))[1:], loads)
+    palettes = np.bincount(labels + 1, colours >> np.uint64(40))[1:].astype(np.float64)
+    classes = _classes(palettes, loads)
     if loads[classes >= 0].sum() < 0.5 * loads.sum():
         return None
     return classes, np.where(np.append(classes, -1)[labels] >= 0, colours, np.uint64(0))

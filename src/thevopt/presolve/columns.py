@@ -57,7 +57,7 @@ def _reduced_cost_ranges(program: Program, low: Floats, high: Floats) -> tuple[F
 def _bound_duals_by_singletons(program: Program, linear: Flags, low: Floats, high: Floats) -> bool:
     """Tighten `low` and `high`: a column with no upper bound has `cost - a y >= 0`."""
     no_upper, no_lower = np.isinf(program.upper), np.isinf(program.lower)
-    useful = (program.column_sums() == 1) & linear & (no_upper | no_lower)
+    useful = (program.heights() == 1) & linear & (no_upper | no_lower)
     if not useful.any():
         return False
     entries = select(program.matrix, useful[program.matrix.columns])

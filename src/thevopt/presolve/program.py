@@ -65,12 +65,20 @@ class Program:
     def size(self) -> int:
         return len(self.rows) + len(self.columns)
 
-    def row_sums(self, terms: Floats | Flags | None = None) -> Floats:
-        """Add one term per matrix entry along each row; without terms, count the entries."""
-        return np.bincount(self.matrix.rows, terms, len(self.rows))
+    def row_sums(self, terms: Floats | Flags) -> Floats:
+        """Add one term per matrix entry along each row."""
+        return np.asarray(np.bincount(self.matrix.rows, terms, len(self.rows)), np.float64)
 
-    def column_sums(self, terms: Floats | Flags | None = None) -> Floats:
-        return np.bincount(self.matrix.columns, terms, len(self.columns))
+    def column_sums(self, terms: Floats) -> Floats:
+        return np.asarray(np.bincount(self.matrix.columns, terms, len(self.columns)), np.float64)
+
+    def lengths(self) -> Integers:
+        """Count each row's entries."""
+        return np.bincount(self.matrix.rows, minlength=len(self.rows))
+
+    def heights(self) -> Integers:
+        """Count each column's entries."""
+        return np.bincount(self.matrix.columns, minlength=len(self.columns))
 
     def linear(self) -> Flags:
         """Tell which columns have no quadratic term."""

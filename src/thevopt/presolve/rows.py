@@ -40,7 +40,7 @@ def reduce_rows(program: Program) -> None:
         high_idle = np.isinf(high) | (greatest <= high + ROUNDING * np.abs(high))
     _refuse_violated(above, below)
     redundant = low_idle & high_idle
-    singleton = (program.row_sums() == 1) & ~redundant
+    singleton = (program.lengths() == 1) & ~redundant
     sides = np.where(below >= -ROUNDING, 1, np.where(above >= -ROUNDING, -1, 0))
     sides[redundant | singleton] = 0
     program.row_lower = np.where(low_idle & (low != high), -np.inf, low)

@@ -60,9 +60,9 @@ def substitute_free(program: Program) -> None:
 
 def _candidates(program: Program, free: Flags | None) -> tuple[Integers, Floats]:
     """Return the entries that may be pivots, with a score that is lower for better ones."""
-    matrix, lengths = program.matrix, program.row_sums()
+    matrix, lengths = program.matrix, program.lengths()
     usable = (program.row_lower == program.row_upper) & (lengths > 1) & _within_group(program)
-    length, height = lengths[matrix.rows], program.column_sums()[matrix.columns]
+    length, height = lengths[matrix.rows], program.heights()[matrix.columns]
     good = (length == 2) | (height == 1)
     if free is not None:
         good |= free[matrix.columns] & ((length - 1) * (height - 1) < length + height)
