@@ -172,6 +172,8 @@ def test_the_amplifier_is_not_reciprocal():
         ("V1 a 0 1|R1 a b 1G|R2 b c 1|R3 c 0 1G", {"b": 0.5, "c": 0.5}),
         ("I1 0 a 1p|R1 a b 1|R2 b 0 1", {"a": 2e-12}),
         ("V1 a 0 1MEG|R1 a b 1n|R2 b 0 1n", {"b": 5e5}),
+        ("I1 0 a 1p|R1 a 0 1T|R2 a b 1u|R3 b c 1m|R4 c 0 3T", {"a": 0.75, "c": 0.75}),
+        ("V1 a 0 3|R1 a b 1n|R2 b c 1n|R3 c d 1k|R4 d e 1n|R5 e 0 1n", {"c": 3, "d": 6e-12}),
     ],
 )
 def test_closed_forms(tmp_path, cards, expected):
@@ -198,6 +200,14 @@ def test_circuits_without_a_solution_name_the_culprits(comm, shared_path, cards,
     path = written(deck(cards.split("|")), shared_path / "bad.sp", comm)
     with pytest.raises(thevopt.InputError, match=message):
         thevopt.solve(thevopt.read(path))
+
+
+def test_a_milliohm_between_teraohms_keeps_the_equivalent_exact(tmp_path):
+    cards = ["V1 s 0 4", "R1 s a 1T", "R2 a b 1m", "R3 b c 1m", "R4 c 0 3T", "R5 c d 1T"]
+    (tmp_path / "c.sp").write_text(deck(cards))
+    equivalent = thevopt.read(tmp_path / "c.sp").equivalent(["d"])
+    assert equivalent.resistance.item() == pytest.approx(1.75e12, rel=1e-9)
+    assert equivalent.open_circuit_voltage == pytest.approx([3], rel=1e-9)
 
 
 def test_degenerate_ports(tmp_path):

@@ -54,6 +54,17 @@ def test_a_grid_and_its_netlist_have_one_equivalent(comm, shared_path, spec):
         assert voltages.get(port, volts) == pytest.approx(volts, abs=1e-9)
 
 
+def test_drops_far_below_the_supply_keep_their_digits(tmp_path):
+    Grid.parse("30x30,resistance=1e-7").write(tmp_path / "thick.sp")
+    usual, *thick = (
+        thevopt.solve(thevopt.read(name))
+        for name in ("grid:30x30", "grid:30x30,resistance=1e-7", tmp_path / "thick.sp")
+    )
+    for result in thick:
+        assert result.status == "optimal"
+        assert result.currents["vdd"] == pytest.approx(usual.currents["vdd"], rel=1e-8)
+
+
 def test_neighbours_in_a_large_uniform_grid_have_half_an_ohm():
     grid = thevopt.read("grid:101x101,spread=0,pitch=101")
     assert grid.equivalent(["n0_49_50:n0_50_50"]).resistance.item() == pytest.approx(0.5, abs=1e-3)

@@ -50,6 +50,8 @@ class Controlled:
     by_voltage: Sequence[tuple[float, int, int]] = ()
     #: A gain, and the lower-case name of the element whose current it multiplies.
     by_current: Sequence[tuple[float, str]] = ()
+    #: In series with a voltage.
+    resistance: float = 0.0
 
 
 @dataclass(frozen=True)

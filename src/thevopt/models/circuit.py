@@ -45,7 +45,7 @@ class _Plan:
 
     core: Core
     solution: CoreSolution | None
-    #: Each supernode's voltage, where it is known before the solve.
+    #: Each supernode's voltage where it is known, and elsewhere that from which it departs.
     held: Floats
     #: The supernodes of each of this rank's blocks.
     members: dict[tuple[int, ...], Integers]
@@ -94,10 +94,12 @@ class Circuit(Network):
         for block in result.local_blocks():
             found[plan.members[block.path]] = block.values
         merged = plan.core.merged
-        voltages = (plan.held + tree.comm.allreduce(found))[merged.of] + merged.offsets
-        currents, error = _currents(plan, voltages)
-        resistors = netlist.resistors
-        power = resistors.values @ (voltages[resistors.plus] - voltages[resistors.minus]) ** 2
+        parts = plan.held[merged.of] + merged.offsets, tree.comm.allreduce(found)[merged.of]
+        voltages, resistors = parts[0] + parts[1], netlist.resistors
+        # Taken apart, the differences keep the digits of drops that are far below the supply.
+        across = np.add(*(part[resistors.plus] - part[resistors.minus] for part in parts))
+        currents, error = _currents(plan, voltages, across)
+        power = resistors.values @ across**2
         # The other methods promise less, and an explicit tolerance is the user's own choice.
         allowed = max(_KIRCHHOFF_TOLERANCE, 1e3 * result.dual_residual)
         failed = (
@@ -221,15 +223,14 @@ def _referenced(netlist: Netlist, pairs: Integers) -> tuple[Netlist, Integers]:
     return grounded, references[island]
 
 
-def _currents(plan: _Plan, voltages: Floats) -> tuple[Readings, float]:
+def _currents(plan: _Plan, voltages: Floats, across: Floats) -> tuple[Readings, float]:
     """Return the sources' currents, and the worst relative miss of the current law."""
     core, netlist = plan.core, plan.core.netlist
     resistors, merged = netlist.resistors, core.merged
     ends = np.array([(each.plus, each.minus) for each in core.branches], np.int64).reshape(-1, 2)
     solved = np.zeros(0) if plan.solution is None else plan.solution.currents
     branches = Branches(ends[:, 0], ends[:, 1], solved, [each.name for each in core.branches])
-    across = voltages[resistors.plus] - voltages[resistors.minus]
-    outflow = resistors.outflow(resistors.values * across, len(voltages))
+    outflow = resistors.outflow(resistors.values * across * ~core.stiff, len(voltages))
     for sources in (netlist.current_sources, branches):
         outflow += sources.outflow(sources.values, len(voltages))
     sizes = np.full(len(merged), np.finfo(float).tiny)

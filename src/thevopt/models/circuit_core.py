@@ -1,12 +1,13 @@
 """Controlled sources and ports, solved against the equivalent of the passive network around them.
 
-The *core* is the supernodes that a controlled source, a negative resistor or a port touches. The
-ranks reduce everything else to its Norton equivalent there. The modified nodal equations of the
-core are small and unsymmetric, and are solved by LU with pivoting.
+The *core* is the supernodes that a controlled source, a negative or stiff resistor, or a port
+touches. The ranks reduce all else to its Norton equivalent there. The modified nodal equations of
+the core are small and unsymmetric, and are solved by LU with pivoting.
 """
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -14,10 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from thevopt.arrays import Floats, Integers
-from thevopt.errors import InputError
+from thevopt.arrays import Flags, Floats, Integers
+from thevopt.errors import InputError, InputWarning
 from thevopt.formats.netlist import GROUND, Controlled, Netlist
 from thevopt.models.circuit_nodal import Nodal, Supernodes
+from thevopt.models.circuit_ties import nominal_voltages, stiff_resistors
 from thevopt.models.network import listed
 from thevopt.models.subnetwork import root_matrix
 from thevopt.parallel.comm import Communicator
@@ -26,6 +28,8 @@ from thevopt.parallel.comm import Communicator
 DENSE_CORE = 3000
 #: An equilibrated matrix that amplifies a vector by more than this is singular but for rounding.
 _SINGULAR_GROWTH = 1e14
+#: More stiff resistors than this would make the core's LU the slowest step by far.
+_STIFF_LIMIT = 20_000
 _RIGHT_SIDES_AT_ONCE = 32
 
 
@@ -50,24 +54,30 @@ class Core:
         if wanted:
             sensed[:] = [name.lower() in wanted for name in sources.names]
         negative = (resistors.values < 0.0) & (not netlist.passive)
-        self.passive = resistors.take(np.flatnonzero(~negative))
         self.negative = resistors.take(np.flatnonzero(negative))
         self.merged = Supernodes(sources.take(np.flatnonzero(~sensed)), netlist)
-        #: The elements whose currents are unknowns: controlled sources and those that they sense.
+        #: The resistors among the `branches`.
+        self.stiff = _affordable(stiff_resistors(resistors, self.merged), netlist)
+        self.passive = resistors.take(np.flatnonzero(~negative & ~self.stiff))
+        #: The elements whose currents are unknowns.
         self.branches = [*netlist.controlled]
         for k in np.flatnonzero(sensed):
             ends = int(sources.plus[k]), int(sources.minus[k])
             self.branches.append(Controlled(sources.names[k], *ends, True, sources.values[k]))
+        for k in np.flatnonzero(self.stiff):
+            ends = int(resistors.plus[k]), int(resistors.minus[k])
+            self.branches.append(Controlled("", *ends, True, resistance=1 / resistors.values[k]))
 
     @property
     def active(self) -> bool:
         return bool(self.branches or len(self.negative))
 
-    def nodal(self, solution: CoreSolution | None = None) -> tuple[Nodal, Floats]:
-        """Return the passive network with the core held at its solution, and the held voltages."""
+    def nodal(self, solution: CoreSolution | None) -> tuple[Nodal, Floats]:
+        """Return the passive network around the solved core, and the voltages it departs from."""
         known, voltages = np.arange(len(self.merged)) == GROUND, np.zeros(len(self.merged))
         if solution is not None:
             known[solution.supernodes], voltages[solution.supernodes] = True, solution.voltages
+        voltages = nominal_voltages(self.passive, self.merged, known, voltages)
         return Nodal.of(self.netlist, self.passive, self.merged, known, voltages), voltages
 
     def solve(self, ports: Integers, comm: Communicator, parts: int) -> CoreSolution:
@@ -76,7 +86,8 @@ class Core:
         touched += [end for each in self.branches for _, *ends in each.by_voltage for end in ends]
         nodes = np.concatenate([touched, self.negative.plus, self.negative.minus, ports])
         kept = np.setdiff1d(self.merged.of[nodes.astype(np.int64)], [GROUND]) - 1
-        nodal, _ = self.nodal()
+        grounded = np.arange(len(self.merged)) == GROUND
+        nodal = Nodal.of(self.netlist, self.passive, self.merged, grounded, np.zeros(len(grounded)))
         norton = None
         if len(kept) > DENSE_CORE + len(ports) or len(kept) == len(nodal.shunt):
             kept = np.arange(len(nodal.shunt))
@@ -107,7 +118,10 @@ class Core:
         passive, injection = _passive_part(nodal, norton)
         passive.resize(size, size)
         rhs = np.append(injection, np.zeros(size - count)) - extended[:size, size].toarray().ravel()
-        names = [*(nodal.names[k] for k in kept), *(each.name for each in self.branches)]
+        names = [
+            *(nodal.names[k] for k in kept),
+            *(each.name or "a resistor" for each in self.branches),
+        ]
         terms = sparse.csr_matrix((np.abs(stamps[2]), tuple(places)), extended.shape)
         terms = abs(passive) + terms[:size, :size]
         factors = _Factors(passive + extended[:size, :size], terms, names, self.netlist)
@@ -118,7 +132,7 @@ class Core:
             units = (np.arange(size + 1)[:, None] == chosen).astype(np.float64)
             units[:size], units[size] = factors.solve(units[:size]), 0.0
             resistance[:, start : start + len(chosen)] = units[at]
-        if not self.active:
+        if not self.netlist.controlled:
             resistance = 0.5 * (resistance + resistance.T)
         return CoreSolution(kept + 1, solution[:count], solution[count:], resistance)
 
@@ -141,6 +155,7 @@ class Core:
             yield from ((index[each.plus], row, 1.0), (index[each.minus], row, -1.0))
             if each.sets_voltage:
                 yield from across(row, 1.0, each.plus, each.minus)
+                yield row, row, -each.resistance
             else:
                 yield row, row, 1.0
             yield row, last, -each.constant
@@ -148,6 +163,16 @@ class Core:
                 yield from across(row, -gain, a, b)
             for gain, name in each.by_current:
                 yield row, branch[name], -gain
+
+
+def _affordable(stiff: Flags, netlist: Netlist) -> Flags:
+    """Return the stiff resistors, or none of them, with a warning, if they are too many."""
+    if np.count_nonzero(stiff) <= _STIFF_LIMIT:
+        return stiff
+    names = listed(netlist.nodes.__getitem__, np.unique(netlist.resistors.plus[stiff]), 3)
+    cause = f"nodes {names} are tied to ground so weakly that their common voltage loses digits"
+    warnings.warn(InputWarning(cause, netlist.path), stacklevel=2)
+    return np.zeros_like(stiff)
 
 
 def _passive_part(nodal: Nodal, norton: Floats | None) -> tuple[Any, Floats]:

@@ -82,7 +82,7 @@ class Supernodes:
 
 @dataclass(frozen=True)
 class Nodal:
-    """A passive network in the voltages of its free supernodes."""
+    """A passive network whose unknowns are its free supernodes' departures from some voltages."""
 
     #: The supernode of each unknown.
     supernodes: Integers
@@ -99,10 +99,10 @@ class Nodal:
     def of(
         netlist: Netlist, resistors: Branches, merged: Supernodes, known: Flags, voltages: Floats
     ) -> Nodal:
-        """Fold in the sources, and the `voltages` of the supernodes that are `known`."""
+        """Fold in the sources. Supernodes that are `known` stay at their `voltages`."""
         free = np.flatnonzero(~known)
         unknown = np.where(known, -1, np.cumsum(~known) - 1)[merged.of]
-        base = merged.offsets + np.where(known, voltages, 0.0)[merged.of]
+        base = merged.offsets + voltages[merged.of]
         loads, g = netlist.current_sources, resistors.values
         across = base[resistors.plus] - base[resistors.minus]
         constant = 0.5 * g @ across**2 + loads.values @ (base[loads.plus] - base[loads.minus])

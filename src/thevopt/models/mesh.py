@@ -106,7 +106,8 @@ class Grid(Network):
             edges.append((first[chosen][wired], second[chosen][wired], conductances[wired]))
         mine = places[around.slices(cell.box)].ravel() >= own
         order = elimination_order(cell.box.shape)
-        order = (np.cumsum(mine) - 1)[order[mine[order]]]
+        if order is not None:
+            order = (np.cumsum(mine) - 1)[order[mine[order]]]
         path = (0,) * above + cell.path
         members = sites[around.slices(cell.box)].ravel()[mine]
         return replace(self._subnetwork(path, members, edges), order=order)
@@ -126,11 +127,11 @@ class Grid(Network):
         lattice = self._lattice
         tails, heads, conductances = map(np.concatenate, zip(*edges, strict=True))
         pads = lattice.pads(sites)
-        injection = pads * lattice.supply - lattice.loads(sites)
+        injection = -lattice.loads(sites)
         nodes, currents = self._drawn
         here = np.isin(nodes - _FIRST_SITE, sites)
         np.subtract.at(injection, np.searchsorted(sites, nodes[here] - _FIRST_SITE), currents[here])
-        constant = 0.5 * lattice.supply**2 * float(pads.sum())
+        constant = -lattice.supply * float(injection.sum())
         names = Names(lattice.name, sites)
         return Subnetwork(path, names, tails, heads, conductances, pads, injection, constant)
 
@@ -141,12 +142,12 @@ class Grid(Network):
         sites = np.concatenate(
             [_NO_SITES, *(lattice.sites_in(boxes[b.path]).ravel() for b in blocks)]
         )
-        voltages = np.concatenate([np.zeros(0), *(block.values for block in blocks)])
-        drops = np.abs(lattice.supply - voltages)
+        rises = np.concatenate([np.zeros(0), *(block.values for block in blocks)])
+        voltages, drops = lattice.supply + rises, np.abs(rises)
         worst = (float(drops.max()), int(sites[drops.argmax()])) if len(sites) else (-1.0, 0)
         drop, site = max(comm.allgather(worst))
         nodes, currents = self._drawn
-        fed = comm.sum(lattice.pads(sites) @ (lattice.supply - voltages))
+        fed = -comm.sum(lattice.pads(sites) @ rises)
         fed += float(currents[nodes == _SUPPLY].sum())
         net = net_figures(lattice.supply, lattice.sites + 1, drop, lattice.name(site))
         names = Names(lattice.name, sites)
@@ -205,8 +206,8 @@ class Grid(Network):
         inverse = np.linalg.inv(norton[:-1, :-1])
         resistance = np.zeros((len(nodes), len(nodes)))
         resistance[np.ix_(free, free)] = 0.5 * (inverse + inverse.T)
-        voltage = np.where(nodes == _SUPPLY, self._lattice.supply, 0.0)
-        voltage[free] = -inverse @ norton[-1, :-1]
+        voltage = np.where(nodes == GROUND, 0.0, self._lattice.supply)
+        voltage[free] -= inverse @ norton[-1, :-1]
         return Response(resistance, voltage, np.full(len(nodes), GROUND))
 
     def _drawing(self, pairs: Integers, currents: Floats) -> Grid:

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from thevopt.arrays import Integers
 
-#: A box with no more sites than this is eliminated in its natural order.
-_SMALL_BOX = 4
+#: A box this many times longer than wide is a strip, and one this much wider than thick a sheet.
+_STRIP, _SHEET = 64, 4
+#: Three coordinates up to this, and a level, fit in one sort key.
+_LONGEST_SIDE, _LEVEL_BITS = 1 << 17, 6
 
 
 @dataclass(frozen=True)
@@ -90,23 +91,28 @@ def cells(
     )
 
 
-def elimination_order(shape: tuple[int, ...]) -> Integers:
-    """Order a box's sites by nested dissection: each half, and then the plane between them."""
-    whole = Box((0, 0, 0), shape)
-    strides = (shape[1] * shape[2], shape[2], 1)
+def elimination_order(shape: tuple[int, ...]) -> Integers | None:
+    """Order a box's sites by nested dissection along diagonals. None if it is only a strip.
 
-    @cache
-    def order(part: tuple[int, ...]) -> Integers:
-        box = Box((0, 0, 0), part)
-        if box.size <= _SMALL_BOX:
-            return whole.indices(box).ravel()
-        axis = int(np.argmax(part))
-        cut = part[axis] // 2
-        before = order(_replaced(part, axis, cut))
-        after = order(_replaced(part, axis, part[axis] - cut - 1)) + (cut + 1) * strides[axis]
-        plane = whole.indices(box.between(axis, cut, cut + 1)).ravel()
-        return np.concatenate([before, after, plane])
-
-    result = order(shape)
-    order.cache_clear()
-    return result
+    A diagonal separates as well as a row does, with fewer sites for its length. In coordinates
+    along the diagonals, a site separates at the level of their lowest set bit. It goes after all
+    the sites whose interleaved bits agree with its own above that one.
+    """
+    thin, middle, long = sorted(shape)
+    if long > _STRIP * middle or long > _LONGEST_SIDE:
+        return None
+    centred = [
+        at - side // 2 for at, side in zip(np.indices(shape, sparse=True), shape, strict=True)
+    ]
+    z, y, x = (centred[axis] for axis in np.argsort(shape, kind="stable"))
+    diagonals = [x + y, x - y] if _SHEET * thin < middle else [x + y + z, x + y - z, x - y + z]
+    count, bits = len(diagonals), sum(shape).bit_length()
+    values = np.arange(2**bits)
+    spread = ((values[:, None] >> np.arange(bits)) & 1) @ (1 << count * np.arange(bits))
+    lowest = np.frexp(values & -values)[1].astype(np.int64) - 1
+    key, level = np.zeros((2, *shape), np.int64)
+    for index, diagonal in enumerate(diagonals):
+        shifted = diagonal + 2 ** (bits - 1)
+        key |= (spread << index)[shifted]
+        np.maximum(level, (count * lowest + index)[shifted], out=level)
+    return np.argsort((((key | ((2 << level) - 1)) << _LEVEL_BITS) | level).ravel(), kind="stable")

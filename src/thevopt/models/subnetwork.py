@@ -4,7 +4,8 @@ The node voltages `v` of a network minimise its co-content, which is the dual of
 
     sum over resistors of 1/2 g (v_a - v_b)^2  -  sum over nodes of injected current times v
 
-A block's variables are its nodes' voltages, and its ports the separator nodes that it touches.
+A block's variables are its nodes' voltages less their supply's, and its ports are the separator
+nodes that it touches.
 """
 
 from __future__ import annotations
