@@ -1,4 +1,4 @@
-"""The master system as a sparse matrix on all ranks, for problems with thousands of ports."""
+"""Two masters that rank 0 does not factor: one that all ranks share, and none at all."""
 
 from __future__ import annotations
 
@@ -60,3 +60,22 @@ class DistributedMaster:
 
     def close(self) -> None:
         self._solver.close()
+
+
+class Ground:
+    """Holds the root's unknowns at 0, so that each of its children is solved alone."""
+
+    def __init__(self, matrix: TreeMatrix) -> None:
+        self._root = None if matrix.comm.rank else matrix.parts[0]
+
+    def factor(self, diagonal: Floats, convex: bool) -> tuple[int, int]:
+        return 0, 0
+
+    def solve(self, vector: Floats) -> None:
+        if (root := self._root) is not None:
+            root.tiling.put(vector, np.zeros((1, root.size)))
+            if root.below is not None:
+                root.below.values.fill(0.0)
+
+    def close(self) -> None:
+        """Nothing to do."""

@@ -20,7 +20,7 @@ from thevopt.parallel.timing import phase
 from thevopt.problem.links import reduce_shared
 
 if TYPE_CHECKING:
-    from thevopt.kkt.master import DistributedMaster
+    from thevopt.kkt.master import DistributedMaster, Ground
 
 #: A block whose solves have a larger backward error has lost more than pivoting would.
 _FAILING_ERROR = 1e-10
@@ -39,6 +39,7 @@ class TheveninSolver:
     on. At the root that is the master system, equation (28) of the paper.
 
     `factor` is the option of that name. `admit` may refuse the memory before it is allocated.
+    A `grounded` solver holds the root's unknowns at 0, and so needs no master.
     """
 
     name = "thevenin"
@@ -50,12 +51,14 @@ class TheveninSolver:
         matrix: TreeMatrix,
         factor: str = "kernel",
         admit: Callable[[Estimate], None] | None = None,
+        *,
+        grounded: bool = False,
     ) -> None:
-        self._matrix, self._choice, tree = matrix, factor, matrix.tree
+        self._matrix, tree = matrix, matrix.tree
         if factor == "mumps":
             petsc.require_mumps(tree.comm, "--factor mumps")
-        distributed = distributes_master(tree, factor)
-        analysis = self._analysis = Analysis(matrix, distributed)
+        distributed = not grounded and distributes_master(tree, factor)
+        analysis = self._analysis = Analysis(matrix, distributed or grounded)
         if admit is not None:
             admit(analysis.estimate())
         self._factors: dict[int, BlockFactor] = {}
@@ -71,11 +74,16 @@ class TheveninSolver:
             part = matrix.parts[index]
             everything = factor == "mumps" and part.size and part.tiling.width == 1
             self._place(index, np.arange(part.tiling.count if everything else 0))
-        self.master: DistributedMaster | None = None
-        if distributed:
+        #: What takes the place of the root's own factorisation.
+        self.master: DistributedMaster | Ground | None = None
+        if distributed or grounded:
             from thevopt.kkt import master
 
-            self.master = master.DistributedMaster(matrix, analysis.sums[0])
+            self.master = (
+                master.Ground(matrix)
+                if grounded
+                else master.DistributedMaster(matrix, analysis.sums[0])
+            )
         self._root = 0 if tree.comm.rank == 0 and tree.depths > 1 else None
         self._last: tuple[Floats, bool] | None = None
 
