@@ -20,7 +20,10 @@ def library(name: str, sources: list[str], *flags: str) -> Extension:
     )
 
 
-libraries = [library("analysis", ["ordering.c", "symbolic.c"]), library("baseline", ["kernel.c"])]
+libraries = [
+    library("analysis", ["ordering.c", "products.c", "symbolic.c"]),
+    library("baseline", ["kernel.c"]),
+]
 if platform.machine().lower() in ("x86_64", "amd64"):
     libraries += [
         library("avx2", ["kernel_avx2.c"], "-mavx2", "-mfma"),

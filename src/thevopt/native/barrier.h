@@ -15,8 +15,8 @@
 INLINE void N(assess)(SEGMENT_ARGUMENTS)
 {
     VECTOR(u); VECTOR(v); VECTOR(q); VECTOR(r); VECTOR(diagonal); VECTOR(du);
-    const double floor = sign > 0 ? p->primal : p->dual, mu = p->target;
-    const double typical = sign > 0 ? p->low : p->high;
+    const double floor = sign > 0 ? p->primal : p->dual, mu = sign > 0 ? p->target : 0.0;
+    const double typical = p->low;
     T linear = ZERO, quadratic = ZERO, products = ZERO, u_sum = ZERO, v_sum = ZERO;
     T residual = ZERO, ray = ZERO, u_most = ZERO;
     EACH_ELEMENT {
@@ -51,10 +51,10 @@ INLINE void N(assess)(SEGMENT_ARGUMENTS)
 INLINE void N(aim)(SEGMENT_ARGUMENTS)
 {
     VECTOR(u); VECTOR(v); VECTOR(r); VECTOR(du); VECTOR(dv);
-    const double target = p->target, share = p->primal;
+    const double target = p->target;
     EACH_ELEMENT {
         if (paired) {
-            dv[k] = (target - share * du[k] * dv[k]) / u[k] - v[k];
+            dv[k] = (target - du[k] * dv[k]) / u[k] - v[k];
             du[k] = sign * dv[k] - r[k];
         } else {
             du[k] = -r[k];
@@ -81,15 +81,18 @@ INLINE void N(centre)(SEGMENT_ARGUMENTS)
 
 INLINE void N(defect)(SEGMENT_ARGUMENTS)
 {
-    VECTOR(u); VECTOR(r); VECTOR(dv); VECTOR(cu);
-    T most = ZERO, effect = ZERO;
+    VECTOR(u); VECTOR(r); VECTOR(diagonal); VECTOR(du); VECTOR(dv); VECTOR(cu);
+    const double floor = sign * (sign > 0 ? p->primal : p->dual);
+    T most = ZERO, rounding = ZERO, effect = ZERO;
     EACH_ELEMENT {
         cu[k] = (paired ? sign * dv[k] : ZERO) - r[k] - cu[k];
         effect += weights[g] * u[k] * cu[k];
         most = N(larger)(ABS(cu[k]), most);
+        rounding = N(larger)(ABS(cu[k] - (paired ? SPLAT(floor) : diagonal[k]) * du[k]), rounding);
     }
     out[0] += N(total)(effect);
     out[SUMS] = N(largest)(most, out[SUMS]);
+    out[SUMS + 1] = N(largest)(rounding, out[SUMS + 1]);
 }
 
 /* Recover the step in v from that in u, and measure the step. */

@@ -17,8 +17,8 @@ RECORD(Pass, PASS)
 
 /* A pivot below this share of the terms that made it holds only their rounding errors. */
 #define LOST_PIVOT 1e-15
-/* What stands in for it, as a share of those terms: far enough above the errors to damp them. */
-#define REPAIRED_PIVOT 1e-11
+/* What stands in for it. More would loosen a constraint that binds only through the ports. */
+#define REPAIRED_PIVOT 1e-14
 /* Below this a pivot's inverse could overflow in a product. */
 #define SMALLEST_PIVOT 1e-150
 /* What stands in for a pivot that had no terms at all. */

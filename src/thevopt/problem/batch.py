@@ -68,6 +68,10 @@ class Values:
         varying = np.flatnonzero(column >= 0)
         return Values(self.shared[positions], varying, self.table[:, column[varying]])
 
+    def mapped(self, function: Callable[[Floats], Floats]) -> Values:
+        """Apply an elementwise function."""
+        return Values(function(self.shared), self.varying, function(self.table))
+
     def scaled(self, factors: Floats | float) -> Values:
         spread = np.broadcast_to(factors, self.shared.shape)
         return Values(self.shared * spread, self.varying, self.table * spread[self.varying])

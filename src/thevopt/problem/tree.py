@@ -11,6 +11,7 @@ from thevopt.arrays import Floats
 from thevopt.parallel.comm import Communicator
 from thevopt.problem.batch import Batch
 from thevopt.problem.links import Junction, broadcast_shared, connect, reduce_shared
+from thevopt.problem.result import BatchSolution
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,9 @@ class Tree:
         minimised = [batch.negated() if maximize else batch for batch in batches]
         self.batches, self.links, self.junctions = connect(minimised, comm, self.depths)
         self.sizes = self._count()
+        #: For a tree that was made by reducing the user's problem: the error of a solution once
+        #: it is restored to that problem. Collective.
+        self.outer_error: Callable[[Sequence[BatchSolution]], float] | None = None
 
     def close(self) -> None:
         for junction in self.junctions:
@@ -76,13 +80,14 @@ class Tree:
         """Add each block's port entries to the unknowns that they stand for. Collective.
 
         `fronts[b]` is (blocks, size + ports). This is the transpose of `spread`, in place.
+        For leaves the ports alone will do.
         """
         for depth in reversed(range(self.depths - 1)):
             buffers = [(j, np.zeros((j.count, len(j.keys)))) for j in self.level(depth)]
             for junction, buffer in buffers:
                 for child in junction.children:
                     link = self.links[child]
-                    terms = fronts[child][:, self.batches[child].size :]
+                    terms = fronts[child][:, fronts[child].shape[1] - link.ports :]
                     if junction.count == 1:
                         buffer[0, link.slots] += terms.sum(axis=0)
                     else:
