@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import importlib
 
+# Importing it from typing would cost more than the rest of this module.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any

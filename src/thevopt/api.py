@@ -182,13 +182,16 @@ def _iterate(
         method = _method(tree, options)
         distributed = time.perf_counter()
         result = method(tree, options, monitor, start and _in_sense(start, tree.sense))
-        phases = {"setup": distributed - started, "solve": time.perf_counter() - distributed}
+        # A method may count its own analysis as set-up.
+        analysis = result.seconds.get("setup", 0.0)
+        solving = time.perf_counter() - distributed - analysis
+        stages = {"setup": distributed - started + analysis, "solve": solving}
         result = _in_sense(result, tree.sense)
         sizes = asdict(tree.sizes)
         result = replace(
             result,
             details={"nonzeros": sizes.pop("nonzeros"), **result.details},
-            seconds={**phases, **result.seconds},
+            seconds={**result.seconds, **stages},
             root=comm.share(_root(result)),
             _comm=comm,
             **sizes,

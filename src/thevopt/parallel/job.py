@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 
+OPEN_MPI = "Open MPI's mpirun"
 #: The variables in which each launcher gives the rank count and the rank.
 _LAUNCHERS = {
-    "Open MPI's mpirun": ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    OPEN_MPI: ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     "a PMI launcher (MPICH's mpiexec, or srun)": ("PMI_SIZE", "PMI_RANK"),
     "srun": ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 }

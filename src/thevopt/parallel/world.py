@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from thevopt.errors import InputError
 from thevopt.parallel.failure import abort_on_uncaught_errors, running_mpi
-from thevopt.parallel.job import alone, launched
+from thevopt.parallel.job import OPEN_MPI, alone, launched
 from thevopt.parallel.launch import launcher, library
 
 if TYPE_CHECKING:
@@ -40,6 +40,9 @@ def world() -> Any:
     job = launched()
     if alone() and running_mpi() is None:
         return None
+    if job and job[0] == OPEN_MPI and running_mpi() is None and "MPICH" in library().version:
+        # MPICH would abort as it starts, with a message about PMI.
+        raise InputError(_mismatch(*job[:2]))
     everyone = start_mpi().COMM_WORLD
     if job and job[1] > 1 and everyone.Get_size() == 1:
         raise InputError(_mismatch(*job[:2]))
