@@ -15,7 +15,7 @@ from mpi_tests.models.linear_cases import (
 )
 from thevopt.formats.linear import Triplets
 from thevopt.formats.mps import read_mps
-from thevopt.presolve.program import Point
+from thevopt.presolve.program import Limits, Point
 from thevopt.presolve.rounds import presolve
 
 INF = np.inf
@@ -100,7 +100,7 @@ def test_groups_keep_entries_within_their_blocks():
     model = model_of([1, 2, 4, 3, 1, 2], matrix, [2, 3, 0], [4, 5, 0], 0, 2)
     columns, rows = np.array([0, 0, 0, 1, 1, 1]), np.array([0, 1, -1])
     assert 2 not in presolve(model)[1].rows
-    assert 2 in presolve(model, (columns, rows))[1].rows
+    assert 2 in presolve(model, Limits((columns, rows)))[1].rows
 
 
 @pytest.mark.parametrize("name", ["netlib/stocfor2", "kennington/pds-02", "kennington/ken-07"])

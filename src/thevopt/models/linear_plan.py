@@ -15,6 +15,7 @@ from thevopt.partition.graph import SEPARATOR
 from thevopt.partition.pattern import Pattern, shrunk, without_strays
 from thevopt.partition.skeleton import dense_vertices
 from thevopt.partition.structure import Structure, labels_from_rows, one_level
+from thevopt.presolve.program import Limits
 from thevopt.presolve.rounds import Postsolve, presolve, unchanged
 
 
@@ -51,7 +52,7 @@ def make_plan(source: Source, ranks: int, reduce: bool) -> tuple[LinearModel, Pl
     reduced, postsolve = model, unchanged(model)
     if reduce:
         groups = None if labels is None else (labels[:variables], labels[variables:])
-        reduced, postsolve = presolve(source.minimisation(), groups)
+        reduced, postsolve = presolve(source.minimisation(), Limits(groups))
         reduced = negated(reduced) if model.maximize else reduced
     pattern = pattern_of(reduced)
     if labels is not None:

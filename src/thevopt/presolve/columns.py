@@ -16,13 +16,14 @@ from thevopt.presolve.program import (
     difference,
     product,
     select,
-    transposed_product,
+    subtract_product,
+    transposed,
 )
 
 
 def reduce_columns(program: Program) -> None:
     """Remove the columns that are fixed, or that some optimum has on a known bound."""
-    lower, upper, linear = program.lower, program.upper, program.linear()
+    lower, upper, linear = program.lower, program.upper, program.removable()
     duals = _dual_signs(program)
     least, greatest = _reduced_cost_ranges(program, *duals)
     down, up = linear & (least >= 0.0), linear & (greatest <= 0.0)
@@ -85,8 +86,15 @@ def fix_columns(program: Program, fixed: Flags, values: Floats) -> None:
     entries = select(program.matrix, fixed[program.matrix.columns])
     curvature = select(program.hessian, fixed[program.hessian.columns])
     columns = np.flatnonzero(fixed)
+    numbers = program.columns
     program.steps.append(
-        _Fixed(columns, values[columns], program.cost[columns], entries, curvature)
+        _Fixed(
+            numbers[columns],
+            values[columns],
+            program.cost[columns],
+            transposed(program.original(entries)),
+            Triplets(numbers[curvature.columns], numbers[curvature.rows], -curvature.values),
+        )
     )
     gradient = product(curvature, values, len(values))
     program.constant += float(values @ (program.cost + 0.5 * gradient))
@@ -100,15 +108,15 @@ class _Fixed:
     columns: Integers
     values: Floats
     cost: Floats
+    #: The columns' rows of `A'` and of minus the Hessian.
     entries: Triplets
     curvature: Triplets
 
     def undo(self, point: Point) -> None:
-        width = len(point.values)
-        point.values[self.columns] = point.affine * self.values
-        point.reduced_costs[self.columns] = point.affine * self.cost
-        point.reduced_costs += transposed_product(self.curvature, point.values, width)
-        point.reduced_costs -= transposed_product(self.entries, point.duals, width)
+        point.values[..., self.columns] = point.affine * self.values
+        point.reduced_costs[..., self.columns] = point.costs(self.cost)
+        subtract_product(point.reduced_costs, self.curvature, point.values)
+        subtract_product(point.reduced_costs, self.entries, point.duals)
 
     def redo(self, point: Point) -> None:
         """The columns go next, so nothing changes."""

@@ -54,7 +54,8 @@ def _multiples(
 
 def merge_rows(program: Program) -> None:
     """Keep one row of each set of parallel rows, with the tightest of their bounds."""
-    labels = None if program.groups is None else program.groups[1][program.rows]
+    groups = program.limits.groups
+    labels = None if groups is None else groups[1][program.rows]
     everywhere = np.ones(len(program.rows), bool)
     rows, leaders, factors = _multiples(program.matrix, everywhere, len(program.columns), labels)
     if not len(rows):
@@ -72,7 +73,8 @@ def merge_rows(program: Program) -> None:
         raise InfeasibleError(duals)
     program.row_lower[heads] = low
     program.row_upper[heads] = np.where(excess > -ROUNDING, low, high)
-    program.steps.append(_MergedRows(heads, rows[floor], factors[floor], rows[cap], factors[cap]))
+    kept, floors, caps = (program.rows[each] for each in (heads, rows[floor], rows[cap]))
+    program.steps.append(_MergedRows(kept, floors, factors[floor], caps, factors[cap]))
     gone = np.zeros(len(program.rows), bool)
     gone[rows[rows != leaders]] = True
     program.drop_rows(gone)
@@ -89,10 +91,10 @@ class _MergedRows:
     cap_factors: Floats
 
     def undo(self, point: Point) -> None:
-        duals = point.duals[self.leaders]
-        point.duals[self.leaders] = 0.0
-        point.duals[self.floors] += np.maximum(duals, 0.0) / self.floor_factors
-        point.duals[self.caps] += np.minimum(duals, 0.0) / self.cap_factors
+        duals = point.duals[..., self.leaders]
+        point.duals[..., self.leaders] = 0.0
+        point.duals[..., self.floors] += np.maximum(duals, 0.0) / self.floor_factors
+        point.duals[..., self.caps] += np.minimum(duals, 0.0) / self.cap_factors
 
     def redo(self, point: Point) -> None:
         lower = np.maximum(point.duals[self.floors] * self.floor_factors, 0.0)
@@ -110,7 +112,7 @@ def merge_columns(program: Program) -> None:
         np.concatenate([matrix.values, program.cost[costly]]),
     )
     transposed = take(transposed, np.argsort(transposed.rows, kind="stable"))
-    columns, leaders, factors = _multiples(transposed, program.linear(), height + 1, None)
+    columns, leaders, factors = _multiples(transposed, program.removable(), height + 1, None)
     order = np.argsort(leaders, kind="stable")
     columns, leaders, factors = columns[order], leaders[order], factors[order]
     place = np.arange(len(leaders)) - np.searchsorted(leaders, leaders)
@@ -120,7 +122,9 @@ def merge_columns(program: Program) -> None:
     kept, gone, factor = columns[second - 1], columns[second], factors[second] / factors[second - 1]
     own = np.array([program.lower[kept], program.upper[kept]])
     added = np.sort(factor * np.array([program.lower[gone], program.upper[gone]]), axis=0)
-    program.steps.append(_MergedColumns(kept, gone, factor, own, added))
+    program.steps.append(
+        _MergedColumns(program.columns[kept], program.columns[gone], factor, own, added)
+    )
     program.lower[kept], program.upper[kept] = own + added
     dropped = np.zeros(len(program.columns), bool)
     dropped[gone] = True
@@ -141,10 +145,13 @@ class _MergedColumns:
             np.where(np.isfinite(ends) & (point.affine == 0.0), 0.0, ends)
             for ends in (self.own, self.added)
         )
-        total = point.values[self.kept]
+        total = point.values[..., self.kept]
         term = np.clip(total - np.clip(total - np.clip(0.0, *added), *own), *added)
-        point.values[self.kept], point.values[self.gone] = total - term, term / self.factors
-        point.reduced_costs[self.gone] = self.factors * point.reduced_costs[self.kept]
+        point.values[..., self.kept], point.values[..., self.gone] = (
+            total - term,
+            term / self.factors,
+        )
+        point.reduced_costs[..., self.gone] = self.factors * point.reduced_costs[..., self.kept]
 
     def redo(self, point: Point) -> None:
         point.values[self.kept] += self.factors * point.values[self.gone]

@@ -18,16 +18,26 @@ VIOLATION = 1e-9
 
 @dataclass
 class Point:
-    """Primal and dual values of a minimisation: `reduced_costs = gradient - A' duals`."""
+    """Primal and dual values of a minimisation: `reduced_costs = gradient - A' duals`.
+
+    The arrays are vectors, or have one row for each block of a batch.
+    """
 
     values: Floats
     reduced_costs: Floats
     duals: Floats
     #: 1 for a solution. 0 for a ray, in which costs and finite bounds count as zero.
     affine: float = 1.0
+    #: The factor on each block's objective.
+    weights: Floats | float = 1.0
+
+    def costs(self, given: Floats) -> Floats:
+        return self.affine * self.weights * given
 
 
 class Step(Protocol):
+    """A reduction. Its indices, and those of its points, are the original model's."""
+
     def undo(self, point: Point) -> None:
         """Turn a point of the program after this step into one of the program before it."""
 
@@ -43,13 +53,25 @@ class InfeasibleError(Exception):
         self.duals = duals
 
 
+@dataclass(frozen=True)
+class Limits:
+    """What presolve must respect, by the model's indices."""
+
+    #: A label for each column and each row. No reduction mixes two labels.
+    groups: tuple[Integers, Integers] | None = None
+    #: Free columns that stand for something outside the model, and so must stay as they are.
+    pinned: Flags | None = None
+    #: Pinned columns that cannot take on a cost either.
+    costless: Flags | None = None
+
+
 class Program:
     """A minimisation whose rows and columns are renumbered as others go.
 
     The matrix is sorted by row and then by column. The Hessian holds both triangles.
     """
 
-    def __init__(self, model: LinearModel, groups: tuple[Integers, Integers] | None = None) -> None:
+    def __init__(self, model: LinearModel, limits: Limits) -> None:
         self.cost, self.constant = model.cost.copy(), model.constant
         self.lower, self.upper = model.lower.copy(), model.upper.copy()
         self.row_lower, self.row_upper = model.row_lower.copy(), model.row_upper.copy()
@@ -57,8 +79,7 @@ class Program:
         self.hessian = mirrored(model.hessian)
         #: The index in the model of each column and row that is left.
         self.columns, self.rows = np.arange(len(self.cost)), np.arange(len(self.row_lower))
-        #: A label for each of the model's columns and rows. No reduction mixes two labels.
-        self.groups = groups
+        self.limits = limits
         self.steps: list[Step] = []
 
     @property
@@ -80,16 +101,24 @@ class Program:
         """Count each column's entries."""
         return np.bincount(self.matrix.columns, minlength=len(self.columns))
 
-    def linear(self) -> Flags:
-        """Tell which columns have no quadratic term."""
-        return np.bincount(self.hessian.rows, minlength=len(self.columns)) == 0
+    def marked(self, flags: Flags | None) -> Flags:
+        """Return one of the limits' flags for the columns that are left."""
+        return np.zeros(len(self.columns), bool) if flags is None else flags[self.columns]
+
+    def removable(self) -> Flags:
+        """Tell which columns are not pinned and have no quadratic term."""
+        linear = np.bincount(self.hessian.rows, minlength=len(self.columns)) == 0
+        return linear & ~self.marked(self.limits.pinned)
+
+    def original(self, entries: Triplets) -> Triplets:
+        """Return entries of the matrix with the model's indices."""
+        return Triplets(self.rows[entries.rows], self.columns[entries.columns], entries.values)
 
     def drop_rows(self, gone: Flags) -> None:
         """Remove rows. Their duals come back as zeros."""
         if not gone.any():
             return
         kept = ~gone
-        self.steps.append(_DroppedRows(kept))
         left = select(self.matrix, kept[self.matrix.rows])
         self.matrix = Triplets(_numbers(kept)[left.rows], left.columns, left.values)
         self.rows = self.rows[kept]
@@ -98,7 +127,6 @@ class Program:
     def drop_columns(self, gone: Flags) -> None:
         """Remove columns. Their values and reduced costs come back as zeros."""
         kept = ~gone
-        self.steps.append(_DroppedColumns(kept))
         number = _numbers(kept)
         left = select(self.matrix, kept[self.matrix.columns])
         self.matrix = Triplets(left.rows, number[left.columns], left.values)
@@ -111,35 +139,6 @@ class Program:
         """Move a constant term of each row to its bounds."""
         self.row_lower = difference(self.row_lower, amounts)
         self.row_upper = difference(self.row_upper, amounts)
-
-
-@dataclass(frozen=True)
-class _DroppedRows:
-    kept: Flags
-
-    def undo(self, point: Point) -> None:
-        point.duals = _expanded(point.duals, self.kept)
-
-    def redo(self, point: Point) -> None:
-        point.duals = point.duals[self.kept]
-
-
-@dataclass(frozen=True)
-class _DroppedColumns:
-    kept: Flags
-
-    def undo(self, point: Point) -> None:
-        point.values = _expanded(point.values, self.kept)
-        point.reduced_costs = _expanded(point.reduced_costs, self.kept)
-
-    def redo(self, point: Point) -> None:
-        point.values, point.reduced_costs = point.values[self.kept], point.reduced_costs[self.kept]
-
-
-def _expanded(values: Floats, kept: Flags) -> Floats:
-    full = np.zeros(len(kept))
-    full[kept] = values
-    return full
 
 
 def _numbers(kept: Flags) -> Integers:
@@ -172,7 +171,7 @@ def joined(first: Triplets, second: Triplets) -> Triplets:
 def mirrored(triangle: Triplets) -> Triplets:
     """Return both triangles of a symmetric matrix."""
     below = select(triangle, triangle.rows != triangle.columns)
-    return joined(triangle, Triplets(below.columns, below.rows, below.values))
+    return joined(triangle, transposed(below))
 
 
 def summed(matrix: Triplets, width: int) -> Triplets:
@@ -195,7 +194,26 @@ def product(matrix: Triplets, vector: Floats, height: int) -> Floats:
 
 
 def transposed_product(matrix: Triplets, vector: Floats, width: int) -> Floats:
-    return product(Triplets(matrix.columns, matrix.rows, matrix.values), vector, width)
+    return product(transposed(matrix), vector, width)
+
+
+def combined(operation: np.ufunc, keys: Integers, terms: Floats) -> tuple[Integers, Floats]:
+    """Return the distinct keys, and the terms of each combined along the last axis."""
+    if not len(keys):
+        return keys, terms
+    order = np.argsort(keys, kind="stable")
+    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    return keys[order[firsts]], operation.reduceat(terms.T[order], firsts, axis=0).T
+
+
+def subtract_product(target: Floats, matrix: Triplets, vectors: Floats) -> None:
+    """Subtract `matrix @ vector` from `target` for each block, touching no other entries."""
+    rows, sums = combined(np.add, matrix.rows, vectors[..., matrix.columns] * matrix.values)
+    target[..., rows] -= sums
+
+
+def transposed(matrix: Triplets) -> Triplets:
+    return Triplets(matrix.columns, matrix.rows, matrix.values)
 
 
 def least_of_each(owners: Integers, scores: Floats) -> Integers:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from thevopt.arrays import Integers
+from thevopt.arrays import Floats, Integers
 from thevopt.formats.linear import LinearModel
 from thevopt.presolve.columns import reduce_columns
 from thevopt.presolve.duplicates import merge_columns, merge_rows
 from thevopt.presolve.program import (
     InfeasibleError,
+    Limits,
     Point,
     Program,
     Step,
@@ -36,13 +37,21 @@ class Postsolve:
     #: The original's index of each column and each row that is left.
     columns: Integers
     rows: Integers
+    #: The original's numbers of rows and columns.
+    shape: tuple[int, int]
     steps: Sequence[Step] = ()
     #: The multipliers of the original's rows, if presolve itself proved it infeasible.
     proof: Point | None = None
 
     def restore(self, reduced: Point) -> Point:
         """Return the original's point, or ray, for one of the reduced model."""
-        point = deepcopy(reduced)
+        height, width = self.shape
+        point = replace(
+            reduced,
+            values=_expanded(reduced.values, self.columns, width),
+            reduced_costs=_expanded(reduced.reduced_costs, self.columns, width),
+            duals=_expanded(reduced.duals, self.rows, height),
+        )
         for step in reversed(self.steps):
             step.undo(point)
         return point
@@ -52,30 +61,36 @@ class Postsolve:
         point = deepcopy(original)
         for step in self.steps:
             step.redo(point)
-        return point
+        columns = self.columns
+        return Point(point.values[columns], point.reduced_costs[columns], point.duals[self.rows])
+
+
+def _expanded(values: Floats, places: Integers, length: int) -> Floats:
+    # The steps pick unknowns, so each one's values for all blocks lie together.
+    full = np.zeros((*values.shape[:-1], length), order="F")
+    full[..., places] = values
+    return full
 
 
 def unchanged(model: LinearModel) -> Postsolve:
-    return Postsolve(np.arange(len(model.cost)), np.arange(len(model.row_lower)))
+    height, width = len(model.row_lower), len(model.cost)
+    return Postsolve(np.arange(width), np.arange(height), (height, width))
 
 
-def presolve(
-    model: LinearModel, groups: tuple[Integers, Integers] | None = None
-) -> tuple[LinearModel, Postsolve]:
-    """Reduce a minimisation. The reduced model has the same optimal value, and no names.
-
-    `groups` labels the columns and the rows by block; entries then stay within their blocks.
-    """
+def presolve(model: LinearModel, limits: Limits | None = None) -> tuple[LinearModel, Postsolve]:
+    """Reduce a minimisation. The reduced model has the same optimal value, and no names."""
     if bounds_cross(model):
         return model, unchanged(model)
-    program, ray = Program(model, groups), None
+    program, ray = Program(model, limits or Limits()), None
     try:
         _reduce(program)
     except InfeasibleError as error:
         width = len(program.columns)
         prices = -transposed_product(program.matrix, error.duals, width)
         ray = Point(np.zeros(width), prices, error.duals, affine=0.0)
-    postsolve = Postsolve(program.columns, program.rows, program.steps)
+    postsolve = replace(
+        unchanged(model), columns=program.columns, rows=program.rows, steps=program.steps
+    )
     if ray is not None:
         postsolve = replace(postsolve, proof=postsolve.restore(ray))
     return _model_of(program), postsolve

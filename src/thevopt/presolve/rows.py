@@ -14,10 +14,12 @@ from thevopt.presolve.program import (
     InfeasibleError,
     Point,
     Program,
+    combined,
     least_of_each,
     select,
+    subtract_product,
     take,
-    transposed_product,
+    transposed,
 )
 
 
@@ -41,6 +43,10 @@ def reduce_rows(program: Program) -> None:
     _refuse_violated(above, below)
     redundant = low_idle & high_idle
     singleton = (program.lengths() == 1) & ~redundant
+    if program.limits.pinned is not None:
+        singleton &= (
+            program.row_sums(program.marked(program.limits.pinned)[program.matrix.columns]) == 0
+        )
     sides = np.where(below >= -ROUNDING, 1, np.where(above >= -ROUNDING, -1, 0))
     sides[redundant | singleton] = 0
     program.row_lower = np.where(low_idle & (low != high), -np.inf, low)
@@ -74,7 +80,7 @@ def _force(program: Program, sides: Integers) -> Flags:
     up, down = entries.columns[upward], entries.columns[~upward]
     program.lower[up] = program.upper[up]
     program.upper[down] = program.lower[down]
-    program.steps.append(_Forced(entries, sides[entries.rows]))
+    program.steps.append(_Forced(program.original(entries), sides[entries.rows]))
     return forcing
 
 
@@ -85,13 +91,11 @@ class _Forced:
 
     def undo(self, point: Point) -> None:
         """Give each row the least dual that lets its variables rest on their bounds."""
-        entries, sizes = self.entries, np.zeros(len(point.duals))
-        needed = self.sides * point.reduced_costs[entries.columns] / entries.values
-        np.maximum.at(sizes, entries.rows, needed)
-        duals = np.zeros(len(point.duals))
-        duals[entries.rows] = self.sides * sizes[entries.rows]
-        point.duals += duals
-        point.reduced_costs -= transposed_product(entries, duals, len(point.values))
+        entries = self.entries
+        needed = self.sides * point.reduced_costs[..., entries.columns] / entries.values
+        rows, sizes = combined(np.maximum, entries.rows, np.maximum(needed, 0.0))
+        point.duals[..., rows] = sizes * combined(np.maximum, entries.rows, 1.0 * self.sides)[1]
+        subtract_product(point.reduced_costs, transposed(entries), point.duals)
 
     def redo(self, point: Point) -> None:
         """The rows and their variables all go next, so nothing changes."""
@@ -115,9 +119,10 @@ def _bound_by_singletons(program: Program, singleton: Flags) -> Flags:
     cutting = _tightest(columns, high, fits & (high < upper[columns]))
     upper[columns[cutting]] = np.maximum(high[cutting], lower[columns[cutting]])
 
+    entries, rows = program.original(entries), entries.rows
     program.steps.append(_Bounded(take(entries, raising), take(entries, cutting)))
     done = np.zeros(len(singleton), bool)
-    done[entries.rows[fits]] = True
+    done[rows[fits]] = True
     return done
 
 
@@ -139,9 +144,9 @@ class _Bounded:
 
     def undo(self, point: Point) -> None:
         for entries, part in ((self.raising, np.maximum), (self.cutting, np.minimum)):
-            price = part(point.reduced_costs[entries.columns], 0.0)
-            point.duals[entries.rows] += price / entries.values
-            point.reduced_costs[entries.columns] -= price
+            price = part(point.reduced_costs[..., entries.columns], 0.0)
+            point.duals[..., entries.rows] += price / entries.values
+            point.reduced_costs[..., entries.columns] -= price
 
     def redo(self, point: Point) -> None:
         for entries, part in ((self.raising, np.maximum), (self.cutting, np.minimum)):

@@ -26,6 +26,7 @@ from thevopt.presolve.program import (
     product,
     runs,
     select,
+    subtract_product,
     summed,
     take,
     transposed_product,
@@ -66,7 +67,10 @@ def _candidates(program: Program, free: Flags | None) -> tuple[Integers, Floats]
     good = (length == 2) | (height == 1)
     if free is not None:
         good |= free[matrix.columns] & ((length - 1) * (height - 1) < length + height)
-    entries = np.flatnonzero(good & usable[matrix.rows] & program.linear()[matrix.columns])
+    if program.limits.costless is not None:
+        shielded = program.row_sums(program.marked(program.limits.costless)[matrix.columns]) > 0
+        good &= ~shielded[matrix.rows] | (program.cost[matrix.columns] == 0)
+    entries = np.flatnonzero(good & usable[matrix.rows] & program.removable()[matrix.columns])
     if not len(entries):
         return entries, np.zeros(0)
     largest = np.zeros(len(lengths))
@@ -80,9 +84,9 @@ def _candidates(program: Program, free: Flags | None) -> tuple[Integers, Floats]
 
 
 def _within_group(program: Program) -> Flags:
-    if program.groups is None:
+    if (groups := program.limits.groups) is None:
         return np.ones(len(program.rows), bool)
-    columns, rows = program.groups[0][program.columns], program.groups[1][program.rows]
+    columns, rows = groups[0][program.columns], groups[1][program.rows]
     return program.row_sums(columns[program.matrix.columns] != rows[program.matrix.rows]) == 0
 
 
@@ -157,7 +161,17 @@ def _eliminate(program: Program, pivots: Triplets) -> None:
     in_row, in_column = of_row[matrix.rows] >= 0, of_column[matrix.columns] >= 0
     rest, others = select(matrix, in_row & ~in_column), select(matrix, in_column & ~in_row)
     side, cost = program.row_lower[pivots.rows], program.cost[pivots.columns]
-    program.steps.append(_Substituted(pivots, side, cost, rest, others))
+    solved = Triplets(pivots.columns[of_row[rest.rows]], rest.columns, rest.values)
+    priced = Triplets(pivots.rows[of_column[others.columns]], others.rows, others.values)
+    program.steps.append(
+        _Substituted(
+            program.original(pivots),
+            side,
+            cost,
+            Triplets(program.columns[solved.rows], program.columns[solved.columns], solved.values),
+            Triplets(program.rows[priced.rows], program.rows[priced.columns], priced.values),
+        )
+    )
 
     prices, values = np.zeros(height), np.zeros(width)
     prices[pivots.rows], values[pivots.columns] = cost / pivots.values, side / pivots.values
@@ -190,17 +204,21 @@ class _Substituted:
     pivots: Triplets
     side: Floats
     cost: Floats
-    #: The pivots' rows and the pivots' columns, without the pivots.
+    #: `r'`, in the row that has the number of the pivot's column.
     rest: Triplets
+    #: The rest of the pivot's column, in the row that has the number of the pivot's row.
     others: Triplets
 
     def undo(self, point: Point) -> None:
         rows, columns, pivots = self.pivots.rows, self.pivots.columns, self.pivots.values
-        activity = product(self.rest, point.values, len(point.duals))[rows]
-        point.values[columns] = (point.affine * self.side - activity) / pivots
-        priced = transposed_product(self.others, point.duals, len(point.values))[columns]
-        point.reduced_costs[columns] = -pivots * point.duals[rows]
-        point.duals[rows] += (point.affine * self.cost - priced) / pivots
+        point.values[..., columns] = point.affine * self.side
+        subtract_product(point.values, self.rest, point.values)
+        point.values[..., columns] /= pivots
+        scaled = pivots * point.duals[..., rows]
+        point.reduced_costs[..., columns] = -scaled
+        point.duals[..., rows] = scaled + point.costs(self.cost)
+        subtract_product(point.duals, self.others, point.duals)
+        point.duals[..., rows] /= pivots
 
     def redo(self, point: Point) -> None:
         pivots = self.pivots
