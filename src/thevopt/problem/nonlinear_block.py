@@ -188,7 +188,9 @@ class NonlinearBlock:
             "row_upper": Values(np.pad(plain.row_upper.shared, (0, len(copies)))),
             "port_variables": _ports("reads", self.reads, lineage.variables),
             "port_constraints": _ports("enters", self.enters, lineage.constraints),
-            "constraint_names": names and [*names, *(f"copy[{index}]" for index in copies)] or None,
+            "constraint_names": None
+            if names is None
+            else [*names, *(f"copy[{j}]" for j in copies)],
         }
         inherited = {each.name: getattr(plain, each.name) for each in fields(plain)}
         return NonlinearBatch(

@@ -19,9 +19,8 @@ from thevopt.methods.nonconvex.program import Point, Program, Trial, pushed_insi
 
 #: rho: the price of a violation.
 PENALTY = 1000.0
-#: kappa_resto: restoration ends once the violation has fallen to this share, and to the second
-#: if it has been called before.
-_FIRST_GAIN, _LATER_GAIN = 0.9, 0.1
+#: The range of a row's price, relative to that: it undoes the row's scaling up to the second.
+_LEAST_PRICE, _GREATEST_PRICE = 1e-2, 1e3
 #: Restoration starts this share of the violation away from the bounds, which hold a stalled point.
 _PUSH = 1e-4
 #: Multipliers beyond this size, on return, say nothing about the original problem.
@@ -29,22 +28,31 @@ _LARGEST_MULTIPLIER = 1000.0
 
 
 class Restoration:
-    """Looks for a less infeasible point that the filter of `outer` accepts. Collective."""
+    """Looks for a point with `gain` times the violation that the filter of `outer` accepts.
 
-    def __init__(self, outer: Descent, again: bool) -> None:
-        self._outer, self._program = outer, outer.program
+    Rows have one price in the user's units, so that the point is of use if none is feasible. With
+    `weighted` prices also follow the violations, like the slope of the 2-norm, whose local minima
+    are not the 1-norm's. Every method is collective.
+    """
+
+    def __init__(self, outer: Descent, gain: float, weighted: bool = False) -> None:
+        self._outer, self._program, self._gain = outer, outer.program, gain
         start = outer.point.primal
         outer.filter.add(start.violation, start.merit(outer.barrier.mu))
-        self._rows, self._gain = (
-            np.flatnonzero(self._program.scales),
-            _LATER_GAIN if again else _FIRST_GAIN,
-        )
+        self._rows = np.flatnonzero(self._program.scales)
+        self._units = np.minimum(1.0 / self._program.scales[self._rows], _GREATEST_PRICE)
+        self._prices, self._goal = PENALTY * self._units, np.inf
+        if weighted:
+            misses = self._misses(start)
+            worst = outer.comm.max(misses.max(initial=0.0))
+            self._prices *= np.maximum(misses / worst, _LEAST_PRICE)
+            self._goal = gain * outer.comm.sum(misses.sum())
         mu = max(outer.barrier.mu, outer.errors.primal)
         begin = self._freed(outer.point, _PUSH * min(1.0, outer.errors.primal))
         start = begin.primal
         self._weights = 1.0 / np.maximum(1.0, np.abs(start.w[: self._program.flat.n])) ** 2
         program = self._elastic(start, mu)
-        w = np.concatenate([start.w, *_split(start.residuals[self._rows], mu)])
+        w = np.concatenate([start.w, *_split(start.residuals[self._rows], mu / self._prices)])
         #: Which bounds are those of the original problem.
         self._inherited = program.places < len(start.w)
         gaps = program.gaps_of(w)
@@ -55,6 +63,9 @@ class Restoration:
         point = program.point(trial, np.zeros_like(outer.point.y), z, begin.slopes)
         assert point is not None
         self.descent = Descent(program, outer.newton.system, point, Barrier(mu, adaptive=False))
+
+    def _misses(self, trial: Trial) -> Floats:
+        return self._units * np.abs(trial.residuals[self._rows])
 
     def _freed(self, point: Point, push: float) -> Point:
         program = self._program
@@ -71,7 +82,7 @@ class Restoration:
             upper=np.concatenate([program.upper, np.full(2 * count, np.inf)]),
             extra_rows=np.concatenate([program.extra_rows, self._rows, self._rows]),
             extra_signs=np.concatenate([program.extra_signs, np.repeat([-1.0, 1.0], count)]),
-            extra_costs=np.concatenate([program.extra_costs, np.full(2 * count, PENALTY)]),
+            extra_costs=np.concatenate([program.extra_costs, self._prices, self._prices]),
             centre=start.w[: program.flat.n].copy(),
             pull=np.sqrt(mu) * self._weights,
         )
@@ -91,7 +102,7 @@ class Restoration:
         descent, point, mu = self.descent, self.descent.point, self.descent.barrier.mu
         original = self.original()
         program = self._elastic(original, mu)
-        w = np.concatenate([original.w, *_split(original.residuals[self._rows], mu)])
+        w = np.concatenate([original.w, *_split(original.residuals[self._rows], mu / self._prices)])
         gaps = program.gaps_of(w)
         gaps[self._inherited] = original.gaps
         trial = program.trial(w, gaps, original.evaluation)
@@ -110,8 +121,10 @@ class Restoration:
 
     def succeeded(self, trial: Trial) -> bool:
         outer = self._outer
-        return trial.violation <= self._gain * outer.point.primal.violation and (
-            outer.filter.admits(trial.violation, trial.merit(outer.barrier.mu))
+        return (
+            outer.comm.sum(self._misses(trial).sum()) <= self._goal
+            and trial.violation <= self._gain * outer.point.primal.violation
+            and outer.filter.admits(trial.violation, trial.merit(outer.barrier.mu))
         )
 
     def point(self, trial: Trial) -> Point | None:
@@ -122,8 +135,8 @@ class Restoration:
         return self._program.point(trial, y, z, self.descent.point.slopes)
 
 
-def _split(residuals: Floats, mu: float) -> tuple[Floats, Floats]:
-    """Return the p and n with p - n = residuals that solve the barrier problem: equation (33)."""
-    half = 0.5 * mu / PENALTY
+def _split(residuals: Floats, ratios: Floats) -> tuple[Floats, Floats]:
+    """Return the p and n with p - n = residuals that are best at mu / price: equation (33)."""
+    half = 0.5 * ratios
     lesser = half + half**2 / (np.hypot(0.5 * residuals, half) + 0.5 * np.abs(residuals))
     return lesser + np.maximum(residuals, 0.0), lesser + np.maximum(-residuals, 0.0)

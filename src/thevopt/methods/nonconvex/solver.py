@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import closing
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -45,6 +46,8 @@ _NEARLY = 100.0
 _PATIENCE, _HARDLY = 30, 1e-7
 #: How often the method begins again at a feasible point from which it finds no step.
 _RESTARTS = 5
+#: kappa_resto: the share of the violation at which restoration ends, the first time and later.
+_FIRST_GAIN, _LATER_GAIN = 0.9, 0.1
 #: How often the method leaves a stationary point that is not a minimum.
 _ESCAPES = 5
 
@@ -191,20 +194,25 @@ class _Solver:
         if self.latest.quality.primal <= self.tolerance:
             return self.restart()
         self.monitor.note("the steps make no progress: restoring feasibility")
-        restoration = Restoration(outer, again=self.restorations > 0)
+        restoration = Restoration(outer, _LATER_GAIN if self.restorations else _FIRST_GAIN)
         self.restorations += 1
+        outcome = self.follow(restoration)
+        return self.end_restoration(restoration) if outcome == "stationary" else outcome
+
+    def follow(self, restoration: Restoration) -> Status | Literal["stationary"] | None:
+        """Iterate until a restoration hands the descent a new point, or ends without one."""
         inner = restoration.descent
         while True:
             moved = restoration.iterate(0.1 * self.tolerance)
             trial = restoration.original()
             if restoration.succeeded(trial) and (point := restoration.point(trial)):
-                return self.resume(point)
-            stop = self.report(self.infeasible_candidate(restoration, trial), inner)
-            if inner.errors.of_barrier(0.0) <= self.tolerance * PENALTY or not moved:
-                return stop or self.end_restoration(restoration)
-            if stop:
+                self.resume(point)
+                return None
+            if stop := self.report(self.infeasible_candidate(restoration, trial), inner):
                 return stop
             self.iteration += 1
+            if inner.errors.of_barrier(0.0) <= self.tolerance * PENALTY or not moved:
+                return "stationary"
 
     def resume(self, point: Point) -> None:
         self.descent.move_to(with_estimated_multipliers(self.program, self.system, point), Step())
@@ -221,10 +229,17 @@ class _Solver:
         """Decide what it means that the violation cannot be lowered any further."""
         quality = self.latest.quality
         if quality.primal <= _NEARLY * self.tolerance:
-            self.iteration += 1
             return self.restart()
         if self.leave_saddle(restoration.descent):
             return None
+        stationary = self.latest
+        if point := restoration.point(restoration.original()):
+            self.monitor.note("the violation stopped falling: trying other weights for the rows")
+            self.descent.move_to(point, Step())
+            self.descent.filter.entries.clear()
+            outcome = self.follow(Restoration(self.descent, _FIRST_GAIN, weighted=True))
+            if outcome != "stationary":
+                return outcome
         if max(quality.dual, quality.gap) > _NEARLY * self.tolerance:
             self.monitor.note("restoration cannot lower the violation")
             return "numerical_failure"
@@ -234,7 +249,7 @@ class _Solver:
             )
             return "numerical_failure"
         self.monitor.note("the violation has a local minimum above 0: no feasible point is near")
-        self.best = self.latest
+        self.best = stationary
         return "infeasible"
 
     def restart(self) -> Status | None:
