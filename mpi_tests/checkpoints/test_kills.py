@@ -1,5 +1,6 @@
 """Real jobs, ended by real signals."""
 
+import contextlib
 import os
 import random
 import signal
@@ -9,7 +10,6 @@ from pathlib import Path
 
 import pytest
 
-from mpi_tests.harness import problems
 from mpi_tests.harness.command import finish, start_python, stop
 from thevopt.parallel.launch import descendants
 
@@ -18,8 +18,9 @@ END_SECONDS = 10
 
 
 @pytest.fixture(scope="module")
-def large(tmp_path_factory):
-    return problems.plant(tmp_path_factory.mktemp("large"), 500)
+def large(reference):
+    """A problem that is still being solved when the test has found its ranks."""
+    return reference("stormg2-125")
 
 
 def wait_for_iteration(job, number):
@@ -75,12 +76,12 @@ def start(large, tmp_path):
 def test_a_killed_rank_ends_the_job_and_loses_nothing(run, start, large, tmp_path, seed):
     draw = random.Random(seed)
     before, after = draw.choice([(2, 1), (2, 3), (3, 1), (3, 2)])
-    job, family, ranks = start(before, draw.randint(1, 6))
+    job, family, ranks = start(before, draw.randint(1, 10))
     victim = draw.choice(ranks)
     if seed % 2:
         freeze_inside_a_checkpoint(victim, tmp_path)
     else:
-        time.sleep(draw.uniform(0.0, 0.01))
+        time.sleep(draw.uniform(0.0, 0.05))
     os.kill(victim, signal.SIGKILL)
     deadline = time.monotonic() + END_SECONDS
     killed = finish(job, END_SECONDS)
@@ -112,4 +113,8 @@ def test_no_rank_outlives_the_command(start):
     job, family, ranks = start(2, 1)
     os.kill(ranks[0], signal.SIGSTOP)
     job.kill()
+    time.sleep(0.3)
+    with contextlib.suppress(ProcessLookupError):
+        os.kill(ranks[0], signal.SIGCONT)
     assert all_end(family, time.monotonic() + END_SECONDS)
+    assert "optimal" not in job.stdout.read()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import sys
 import time
@@ -180,6 +181,14 @@ def _iterate(
     with closing(problem._distribute(comm)) as tree:
         monitor.note(sizes_text(tree.sizes))
         method = _method(tree, options)
+        # What presolve removes depends on a rank's blocks, and a checkpoint must not.
+        presolvable = options.method == "interior-point" and not (
+            options.checkpoint or options.resume
+        )
+        if presolvable and getattr(problem, "_presolves_leaves", False):
+            from thevopt.presolve.trees import solve_presolved
+
+            method = functools.partial(solve_presolved, method)
         distributed = time.perf_counter()
         result = method(tree, options, monitor, start and _in_sense(start, tree.sense))
         # A method may count its own analysis as set-up.

@@ -36,8 +36,11 @@ _SUM_TOLERANCE = 1e-8
 class StochasticProblem(Problem):
     """A core and its scenario tree."""
 
-    def __init__(self, core: Core, scenarios: ScenarioTree, maximize: bool, name: str) -> None:
+    def __init__(
+        self, core: Core, scenarios: ScenarioTree, maximize: bool, name: str, presolve: bool = True
+    ) -> None:
         super().__init__(maximize=maximize, name=name)
+        self._presolves_leaves = presolve
         self._core = core
         self._scenarios = scenarios
 
@@ -70,6 +73,7 @@ def read_smps(
     relax_integers: bool = False,
     maximize: bool = False,
     normalize_probabilities: bool = False,
+    presolve: bool = True,
 ) -> Problem:
     """Read a core, a time and a stoch file, in any order. Collective."""
     with comm.shared_errors():
@@ -96,7 +100,7 @@ def read_smps(
         if sample is None:
             _warn_about_sums(random, files.stoch)
     name = files.stoch.name.split(".")[0]
-    return StochasticProblem(core, scenarios, maximize or bool(mps.model.maximize), name)
+    return StochasticProblem(core, scenarios, maximize or bool(mps.model.maximize), name, presolve)
 
 
 def _check_sampling(sample: object, seed: object) -> None:

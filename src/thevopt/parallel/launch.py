@@ -46,7 +46,7 @@ def library() -> Library:
         cause = str(error).splitlines()[0]
         raise InputError(f"no MPI library can be loaded ({cause}); {HOW_TO_GET_MPI}") from None
     version = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
-    return Library(" ".join(version.split()), _mapped_library())
+    return Library(" ".join(version.replace("Version:", "").split()), _mapped_library())
 
 
 def launcher(mpi: Library) -> Path:
