@@ -7,6 +7,7 @@ from mpi_tests.models.linear_cases import highs_solution, matrices, quiet_highs
 from thevopt.errors import InputError, InputWarning
 from thevopt.formats.dec import MASTER, read_dec, write_dec
 from thevopt.formats.lp import read_lp
+from thevopt.formats.text import read_text
 
 INF = np.inf
 PLANT = """\\ A comment, with Subject To and End in it
@@ -71,6 +72,18 @@ def test_empty_objective_and_rows_without_variables(tmp_path):
     model = read(tmp_path, "min\nobj:\nst\na: 0 >= -4\nb: <= 3\nc: 0 x >= 1\nend\n")
     assert (model.row_lower.tolist(), model.row_upper.tolist()) == ([-4, -INF, 1], [INF, 3, INF])
     assert len(model.matrix) == 0
+
+
+@pytest.mark.parametrize("name", ["netlib/e226.mps.gz", "gcg/noswot.mps", "../qp/QAFIRO.QPS"])
+def test_what_highs_writes_is_read_to_its_optimum(data, tmp_path, name):
+    (tmp_path / "m.mps").write_text(read_text(data / "mps" / name))
+    highs = quiet_highs()
+    highs.readModel(str(tmp_path / "m.mps"))
+    highs.writeModel(str(tmp_path / "m.lp"))
+    highs.setOptionValue("solve_relaxation", True)
+    highs.run()
+    expected = highs.getInfo().objective_function_value
+    assert highs_solution(read_lp(tmp_path / "m.lp"))[1] == pytest.approx(expected)
 
 
 def test_a_bound_on_an_unknown_variable_warns(tmp_path):

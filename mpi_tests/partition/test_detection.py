@@ -86,6 +86,19 @@ def test_equal_components_become_one_batch_in_any_order(symmetric):
     assert [batch.count for batch in merge(map(cutter.batch, range(51)))] == [1, 50]
 
 
+def test_very_many_tiny_twins_are_taken_several_at_a_time():
+    count = 20_003
+    matrix = sp.hstack([np.ones((count, 3)), sp.eye(count), -sp.eye(count)]).tocsr()
+    model = shuffled(model_of(np.ones(2 * count + 3), matrix, 1, 1))
+    structure, ports = checked(model)
+    batches = merge(map(MatrixCutter(model, structure, False).batch, range(len(structure.paths))))
+    assert (ports, sorted(batch.count for batch in batches)) == (3, [1, 1, 200])
+
+
+def test_more_blocks_than_there_can_be():
+    assert 60 < len(checked(staircase(20), blocks=10**12)[0].leaves()) <= 180
+
+
 def test_periods_in_names_give_the_cut():
     model = staircase(120)
     names = RowNames(model.constraint_names, np.arange(480))

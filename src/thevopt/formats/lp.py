@@ -18,7 +18,9 @@ from thevopt.formats.text import PathLike, quoted, read_text
 
 #: Bounds of this size and beyond are infinite.
 _INFINITE = 1e20
-_DIGITS = frozenset("0123456789.")
+_DIGITS = "0123456789"
+#: The first character of a number, or the first two. Old models have names such as `.COST`.
+_NUMERIC = frozenset([*_DIGITS, *(f".{digit}" for digit in _DIGITS)])
 _SIGNS = {"+": 1.0, "-": -1.0}
 #: -1 if the left side is at most the right, 1 if at least, 0 if equal.
 _RELATIONS = {"<": -1, "<=": -1, "=<": -1, ">": 1, ">=": 1, "=>": 1, "=": 0, "==": 0}
@@ -42,6 +44,10 @@ def read_lp(path: PathLike) -> LinearModel:
             return reader.model()
         reader.read(section)
     raise rest[-1].error("the file is cut short: it has no End", len(rest[-1].text))
+
+
+def _is_number(token: str) -> bool:
+    return token[:1] in _NUMERIC or token[:2] in _NUMERIC
 
 
 class _Reader:
@@ -162,7 +168,7 @@ class _Reader:
     def starts_with_side(self) -> bool:
         at = self.at + (self.tokens[self.at] in _SIGNS)
         token = self.tokens[at]
-        numeric = token[:1] in _DIGITS or token.lower() in _NOT_NAMES
+        numeric = _is_number(token) or token.lower() in _NOT_NAMES
         return numeric and self.tokens[at + 1] in _RELATIONS
 
     def relation(self) -> int:
@@ -195,7 +201,7 @@ class _Reader:
         if column is None:
             if name.lower() in _NOT_NAMES:
                 raise self.section.error(f"{quoted(name)} is not a finite number", self.at)
-            if name[:1] in _SYMBOLS or name[0] in _DIGITS or name[0] == ",":
+            if name[:1] in _SYMBOLS or _is_number(name) or name[0] == ",":
                 raise self.expected("a variable")
             column = self.columns[name] = len(self.columns)
         self.at += 1
@@ -213,7 +219,7 @@ class _Reader:
     def coefficient(self) -> float:
         """Read an unsigned number, and the `*` that some write after it."""
         token = self.tokens[self.at]
-        value = float(token) if token[-1] in _DIGITS and token != "." else math.inf
+        value = float(token)
         if math.isinf(value):
             raise self.section.error(f"{quoted(token)} is not a finite number", self.at)
         self.at += 2 if self.tokens[self.at + 1] == "*" else 1
@@ -226,7 +232,7 @@ class _Reader:
             if not token or token in _RELATIONS:
                 break
             value = self.sign()
-            if tokens[self.at][:1] in _DIGITS:
+            if _is_number(tokens[self.at]):
                 value *= self.coefficient()
                 if tokens[self.at][:1] in _SYMBOLS or tokens[self.at + 1] == ":":
                     constant += value
@@ -248,7 +254,7 @@ class _Reader:
             if terms and self.tokens[self.at] not in _SIGNS:
                 raise self.expected("+, - or ]")
             value = self.sign()
-            value *= self.coefficient() if self.tokens[self.at][:1] in _DIGITS else 1.0
+            value *= self.coefficient() if _is_number(self.tokens[self.at]) else 1.0
             one = other = self.variable()
             if self.tokens[self.at : self.at + 2] == ["^", "2"]:
                 self.at += 2

@@ -83,12 +83,13 @@ def _portions(tree: Tree) -> Iterator[Batch]:
 class FolderProblem(Problem):
     """A block folder. Each rank opens only the files that hold its blocks."""
 
-    def __init__(self, folder: Path, comm: Communicator, maximize: bool = False) -> None:
+    def __init__(self, folder: Path, comm: Communicator, maximize: bool, presolve: bool) -> None:
         with comm.shared_errors():
             index = stored.read_index(folder) if comm.rank == 0 else None
         index = comm.share(index)
         assert index is not None
         super().__init__(maximize=index.maximize or maximize, name=index.name)
+        self._presolves_leaves = presolve
         self._batches: list[Batch] = []
         with comm.shared_errors():
             for file, ranks in zip(index.files, _owners(index.files, comm.size), strict=True):

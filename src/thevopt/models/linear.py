@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -47,7 +47,7 @@ def read_linear(
 
         if blocks is not None or dec is not None:
             raise InputError("is torn already, so it takes no --blocks or --dec", paths[0])
-        return FolderProblem(paths[0], comm, maximize)
+        return FolderProblem(paths[0], comm, maximize, presolve)
     model = annotation = None
     with comm.shared_errors():
         if comm.rank == 0:
@@ -95,6 +95,14 @@ class LinearProblem(Problem):
                 labels = original_structure(source, plan).top_level()[len(source.model.cost) :]
                 write_dec(path, source.model.constraint_names, labels)
 
+    def _summary(self) -> Mapping[str, str | int | float]:
+        """Describe the model as written and its structure, once it has been torn."""
+        if not self._torn:
+            return {}
+        outline = next(iter(self._torn.values())).outline
+        sizes = dict(zip(("variables", "constraints", "nonzeros"), outline.written, strict=True))
+        return {**sizes, "structure": outline.origin}
+
     def _distribute(self, comm: Communicator) -> Tree:
         """Return the model as written, torn and with its names."""
         self._check_ranks(comm)
@@ -141,9 +149,9 @@ class LinearProblem(Problem):
         outline = torn.outline
         if outline.presolved:
             variables, constraints, nonzeros = outline.written
-            size = f"{variables:,} variables, {constraints:,} constraints, {nonzeros:,} nonzeros"
+            size = f"{variables:,} variables, {constraints:,} constraints and {nonzeros:,} nonzeros"
             verdict = "proves it infeasible" if outline.infeasible else "solves it"
-            monitor.note(f"{size}; presolve {verdict if outline.settled else 'leaves'}")
+            monitor.note(f"{size} before presolve" + f", which {verdict}" * outline.settled)
         if not outline.settled:
             short = outline.leaves < (self._blocks or 0)
             limit = f"; the problem is too small for {self._blocks} blocks" if short else ""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
-from thevopt.partition.graph import SEPARATOR, consecutive
+from thevopt.partition.graph import SEPARATOR, Graph, consecutive
 from thevopt.partition.names import indexed_parts
 from thevopt.partition.natural import natural_pieces, packed
 from thevopt.partition.nesting import nested
@@ -23,6 +24,10 @@ NO_STRUCTURE = "no useful block structure"
 _BLOCK_WORK = 100_000.0
 #: So many blocks per rank cost too little to be worth joining.
 _FREE_BLOCKS = 4
+#: A block in a batch costs Python calls only in set-up, as much as a tenth of this work.
+_TWIN_WORK = 2000.0
+#: So many blocks per rank in a batch cost too little to be worth joining.
+_TWINS = 200
 #: Below this work a second rank costs more in messages than it saves.
 _PARALLEL_WORK = 20_000.0
 #: The most that the busiest rank may have, relative to the mean.
@@ -54,6 +59,7 @@ def detect(
         return one_block(pattern, "one block, as asked")
     if pattern.variables < 2:
         return one_block(pattern, NO_STRUCTURE)
+    blocks = blocks and min(blocks, pattern.variables)
     pieces = natural_pieces(pattern)
     natural, aside = None, dense_vertices(pattern)
     if pieces is not None:
@@ -95,7 +101,8 @@ def _joined(pattern: Pattern, pieces: Integers, ranks: int, blocks: int | None) 
         bins = np.argsort(np.argsort(packed(loads, ranks), kind="stable"))
         return one_level(np.append(bins, SEPARATOR)[pieces], origin)
     if twins := twin_classes(pattern, pieces):
-        classes, order = twins
+        classes, colours = twins
+        order = np.argsort(np.lexsort((colours, pieces)))
         bins = _twins_apart(loads, classes, ranks)
         return one_level(np.append(bins, SEPARATOR)[pieces], origin).sorted_by(order)
     count = count if _even(loads, count) else ranks
@@ -103,12 +110,22 @@ def _joined(pattern: Pattern, pieces: Integers, ranks: int, blocks: int | None) 
 
 
 def _twins_apart(loads: Floats, classes: Integers, ranks: int) -> Integers:
-    """Number the blocks rank by rank: one that joins pieces without twins, then a run of twins."""
-    twins, odd = np.flatnonzero(classes >= 0), np.flatnonzero(classes < 0)
-    twins = twins[np.argsort(classes[twins], kind="stable")]
-    homes = consecutive(loads[twins], ranks)
-    bins = np.empty(len(loads), np.int64)
-    bins[twins] = np.arange(len(twins)) + homes + 1
+    """Number the blocks rank by rank: one that joins pieces without twins, then a run of twins.
+
+    Very many tiny twins are taken several at a time, which gives fewer blocks that still agree.
+    """
+    runs = []
+    for kind in np.unique(classes[classes >= 0]):
+        members = np.flatnonzero(classes == kind)
+        size = max(1, min(int(_TWIN_WORK / loads[members[0]]), len(members) // (_TWINS * ranks)))
+        runs.append(members[len(members) % size :].reshape(-1, size))
+    twins = np.concatenate([run.ravel() for run in runs])
+    groups = np.concatenate([np.full(len(run), run.shape[1]) for run in runs])
+    group = np.repeat(np.arange(len(groups)), groups)
+    homes = consecutive(np.bincount(group, loads[twins]).astype(np.float64), ranks)
+    bins = np.full(len(loads), -1)
+    bins[twins] = group + homes[group] + 1
+    odd = np.flatnonzero(bins < 0)
     if len(odd):
         places = packed(loads[odd], ranks)
         bins[odd] = np.searchsorted(homes, places) + places
@@ -142,17 +159,20 @@ def _dissected(
 
 def _filled(pattern: Pattern, labels: Integers, blocks: int) -> Integers:
     """Add blocks of one variable each, whose neighbours become linking, until there are enough."""
-    labels = labels.copy()
-    for variable in np.argsort(pattern.degrees[: pattern.variables], kind="stable"):
-        count = labels.max() + 1
-        if count >= blocks:
+    sizes = np.bincount(labels + 1)[1:].tolist()
+    if len(sizes) >= blocks:
+        return labels
+    labels, graph = labels.copy(), Graph.of_edges(pattern.vertices, pattern.tails, pattern.heads)
+    for variable in np.argsort(pattern.degrees[: pattern.variables], kind="stable").tolist():
+        taken = [variable, *graph.neighbours[graph.starts[variable] : graph.starts[variable + 1]]]
+        losses = Counter(label for label in labels[taken].tolist() if label != SEPARATOR)
+        if all(sizes[label] > lost for label, lost in losses.items()):
+            for label, lost in losses.items():
+                sizes[label] -= lost
+            labels[taken], labels[variable] = SEPARATOR, len(sizes)
+            sizes.append(1)
+        if len(sizes) == blocks:
             break
-        trial = labels.copy()
-        trial[pattern.heads[pattern.tails == variable]] = SEPARATOR
-        trial[pattern.tails[pattern.heads == variable]] = SEPARATOR
-        trial[variable] = count
-        if pattern.loads(trial).all():
-            labels = trial
     return labels
 
 
