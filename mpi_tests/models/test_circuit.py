@@ -205,9 +205,17 @@ def test_circuits_without_a_solution_name_the_culprits(comm, shared_path, cards,
 def test_a_milliohm_between_teraohms_keeps_the_equivalent_exact(tmp_path):
     cards = ["V1 s 0 4", "R1 s a 1T", "R2 a b 1m", "R3 b c 1m", "R4 c 0 3T", "R5 c d 1T"]
     (tmp_path / "c.sp").write_text(deck(cards))
-    equivalent = thevopt.read(tmp_path / "c.sp").equivalent(["d"])
-    assert equivalent.resistance.item() == pytest.approx(1.75e12, rel=1e-9)
-    assert equivalent.open_circuit_voltage == pytest.approx([3], rel=1e-9)
+    equivalent = thevopt.read(tmp_path / "c.sp").equivalent(["d", "a:c"])
+    assert equivalent.resistance.diagonal() == pytest.approx([1.75e12, 2e-3], rel=1e-9)
+    assert equivalent.open_circuit_voltage == pytest.approx([3, 0], abs=1e-9)
+
+
+@pytest.mark.parametrize("port", ["o", "p:q"])
+def test_a_controlled_source_is_an_ideal_one(tmp_path, port):
+    cards = "V1 i 0 1|R1 i m 1.1k|R2 m o 7k|E1 o 0 0 m 3e4|E2 p q m 0 9|R3 p 0 3|R4 q o 7"
+    (tmp_path / "c.sp").write_text(deck(cards.split("|")))
+    equivalent = thevopt.read(tmp_path / "c.sp").equivalent([port])
+    assert (equivalent.resistance.item(), equivalent.short_circuit_current) == (0, None)
 
 
 def test_degenerate_ports(tmp_path):

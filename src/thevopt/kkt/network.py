@@ -210,7 +210,7 @@ class _System:
             if np.abs(residual).max() <= enough:
                 return x, iteration
             z = self.precondition(residual)
-            energy = residual @ z
+            energy = float(residual @ z)
             direction = z + (energy / before) * direction
             image = self.laplacian @ direction
             curvature = direction @ image

@@ -81,7 +81,7 @@ class Circuit(Network):
         netlist, parts = self._driven(), self._blocks or comm.size
         refuse_floating(netlist)
         core = Core(netlist)
-        solution = core.solve(np.zeros(0, np.int64), comm, parts) if core.active else None
+        solution = core.solve(np.zeros((0, 2), np.int64), comm, parts) if core.active else None
         nodal, held = core.nodal(solution)
         tree, members = nodal.tree(comm, parts)
         supernodes = {path: nodal.supernodes[unknowns] for path, unknowns in members.items()}
@@ -170,15 +170,15 @@ class Circuit(Network):
         """Return the netlist that has these nodes as ports."""
         return self._netlist
 
-    def _response(self, nodes: Integers, pairs: Integers, comm: Communicator) -> Response:
-        netlist, references = _referenced(self._with_ports(nodes), pairs)
+    def _response(self, pairs: Integers, comm: Communicator) -> Response:
+        netlist, references = _referenced(self._with_ports(pairs.ravel()), pairs)
         refuse_floating(netlist)
         core = Core(netlist)
-        solution = core.solve(nodes, comm, self._blocks or comm.size)
+        solution = core.solve(pairs, comm, self._blocks or comm.size)
         held = np.zeros(len(core.merged))
         held[solution.supernodes] = solution.voltages
-        voltages = held[core.merged.of[nodes]] + core.merged.offsets[nodes]
-        return Response(solution.resistance, voltages, references[nodes])
+        across = (held[core.merged.of[pairs]] + core.merged.offsets[pairs]) @ [1.0, -1.0]
+        return Response(solution.resistance, across, references[pairs])
 
     def _drawing(self, pairs: Integers, currents: Floats) -> Circuit:
         netlist = self._with_ports(pairs.ravel())

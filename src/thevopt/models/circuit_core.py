@@ -30,6 +30,8 @@ DENSE_CORE = 3000
 _SINGULAR_GROWTH = 1e14
 #: More stiff resistors than this would make the core's LU the slowest step by far.
 _STIFF_LIMIT = 20_000
+_ROUNDING = 4 * np.finfo(float).eps
+_CANCELLED = 1e-3
 _RIGHT_SIDES_AT_ONCE = 32
 
 
@@ -39,7 +41,7 @@ class CoreSolution:
     voltages: Floats
     #: The current of each of `Core.branches`.
     currents: Floats
-    #: The voltage at each port node for a unit current into each.
+    #: The voltage across each port for a unit current into each.
     resistance: Floats
 
 
@@ -81,10 +83,10 @@ class Core:
         return Nodal.of(self.netlist, self.passive, self.merged, known, voltages), voltages
 
     def solve(self, ports: Integers, comm: Communicator, parts: int) -> CoreSolution:
-        """Solve for the core, which includes the nodes `ports`. Collective."""
+        """Solve for the core, which includes the pairs of nodes `ports`. Collective."""
         touched = [end for each in self.branches for end in (each.plus, each.minus)]
         touched += [end for each in self.branches for _, *ends in each.by_voltage for end in ends]
-        nodes = np.concatenate([touched, self.negative.plus, self.negative.minus, ports])
+        nodes = np.concatenate([touched, self.negative.plus, self.negative.minus, ports.ravel()])
         kept = np.setdiff1d(self.merged.of[nodes.astype(np.int64)], [GROUND]) - 1
         grounded = np.arange(len(self.merged)) == GROUND
         nodal = Nodal.of(self.netlist, self.passive, self.merged, grounded, np.zeros(len(grounded)))
@@ -125,13 +127,8 @@ class Core:
         terms = sparse.csr_matrix((np.abs(stamps[2]), tuple(places)), extended.shape)
         terms = abs(passive) + terms[:size, :size]
         factors = _Factors(passive + extended[:size, :size], terms, names, self.netlist)
-        solution, at = factors.solve(rhs[:, None])[:, 0], index[ports]
-        resistance = np.zeros((len(ports), len(ports)))
-        for start in range(0, len(ports), _RIGHT_SIDES_AT_ONCE):
-            chosen = at[start : start + _RIGHT_SIDES_AT_ONCE]
-            units = (np.arange(size + 1)[:, None] == chosen).astype(np.float64)
-            units[:size], units[size] = factors.solve(units[:size]), 0.0
-            resistance[:, start : start + len(chosen)] = units[at]
+        solution = factors.solve(rhs[:, None])[:, 0]
+        resistance = _resistance(factors, index[ports], size)
         if not self.netlist.controlled:
             resistance = 0.5 * (resistance + resistance.T)
         return CoreSolution(kept + 1, solution[:count], solution[count:], resistance)
@@ -163,6 +160,18 @@ class Core:
                 yield from across(row, -gain, a, b)
             for gain, name in each.by_current:
                 yield row, branch[name], -gain
+
+
+def _resistance(factors: _Factors, ports: Integers, size: int) -> Floats:
+    """Drive a unit current through each pair of unknowns. Ground is unknown number `size`."""
+    resistance = np.zeros((len(ports), len(ports)))
+    for start in range(0, len(ports), _RIGHT_SIDES_AT_ONCE):
+        chosen = slice(start, start + _RIGHT_SIDES_AT_ONCE)
+        columns = (np.arange(size + 1)[:, None, None] == ports[chosen]) @ [1.0, -1.0]
+        columns[:size], columns[size] = factors.solve(columns[:size]), 0.0
+        plus, minus = columns[ports[:, 0]], columns[ports[:, 1]]
+        resistance[:, chosen] = (plus - minus) * (np.abs(plus - minus) > _ROUNDING * np.abs(plus))
+    return resistance
 
 
 def _affordable(stiff: Flags, netlist: Netlist) -> Flags:
@@ -233,5 +242,8 @@ class _Factors:
             return rhs
         scaled = self.rows[:, None] * rhs
         solution = self.factors.solve(scaled)
-        solution += self.factors.solve(scaled - self.matrix @ solution)
+        correction = self.factors.solve(scaled - self.matrix @ solution)
+        solution += correction
+        # What refinement all but cancels is an exact 0, such as an ideal source's resistance.
+        solution[np.abs(solution) < _CANCELLED * np.abs(correction)] = 0.0
         return self.columns[:, None] * solution

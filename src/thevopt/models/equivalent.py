@@ -78,7 +78,7 @@ class Equivalent:
         if b.ndim != 1 or m.shape != (len(b), len(b)):
             raise InputError(f"matrix has shape {m.shape}, and offset has shape {b.shape}")
         at_zero = float(numbers("constant", constant) + 0.5 * b @ m @ b)
-        self._set(Quadratic.free(m, -m @ b, at_zero), _names(ports, len(b)))
+        self._set(Quadratic.free(m, -m @ b, at_zero), port_names(ports, len(b)))
 
     def _set(
         self,
@@ -135,7 +135,7 @@ class Equivalent:
         solution of the call before, or None. Solutions that are arrays give `interior`.
         """
         count = int(ports) if isinstance(ports, int | np.integer) else len(ports)
-        names = _names(None if isinstance(ports, int | np.integer) else ports, count)
+        names = port_names(None if isinstance(ports, int | np.integer) else ports, count)
         steps = _per_port("step", step, names)
         if not steps.all():
             raise InputError("step must not be 0")
@@ -160,7 +160,7 @@ class Equivalent:
                         f"port '{name}' is a variable in one part and a sum in another"
                     )
         names = list(kinds)
-        kept = _indices(names if keep is None else _names(keep, len(keep)), names)
+        kept = _indices(names if keep is None else port_names(keep, len(keep)), names)
         additive = np.array([adds for adds, _ in kinds.values()], bool)
         pieces = [(part._function, part.weight, _indices(part.ports, names)) for part in parts]
         try:
@@ -185,7 +185,7 @@ class Equivalent:
             raise InputError(f"give one index for each of the {len(self.ports)} ports")
         additive = np.arange(len(places)) >= len(variables)
         places = places.astype(np.int64)
-        names = _names(_place_names(places, additive), len(places))
+        names = port_names(_place_names(places, additive), len(places))
         weight = self.weight if weight is None else float(numbers("weight", weight))
         return self._blank()._set(self._function, names, additive, places, weight)
 
@@ -193,7 +193,7 @@ class Equivalent:
         """Rename some ports, to say where `combine` joins them."""
         _indices(list(names), self.ports)
         other = copy.copy(self)
-        other.ports = tuple(_names([names.get(p, p) for p in self.ports], len(self.ports)))
+        other.ports = tuple(port_names([names.get(p, p) for p in self.ports], len(self.ports)))
         other._terminals = None
         return other
 
@@ -211,6 +211,8 @@ class Equivalent:
     @property
     def slope(self) -> Floats:
         """The gradient at `offset`. It is 0 unless the value falls without end along the ports."""
+        if self._inverse[1] == len(self.ports):
+            return np.zeros(len(self.ports))
         linear, pull = self._function.linear, self.matrix @ self.offset
         size = np.abs(linear).max(initial=0.0)
         return np.where(np.abs(linear + pull) > _CONSISTENCY_TOLERANCE * size, linear + pull, 0.0)
@@ -426,7 +428,8 @@ def _indices(names: Sequence[str], ports: Sequence[str]) -> Integers:
     return np.array([index[name] for name in names], np.int64)
 
 
-def _names(given: Sequence[str] | None, count: int) -> Sequence[str]:
+def port_names(given: Sequence[str] | None, count: int) -> Sequence[str]:
+    """Check the names of some ports, or make them up."""
     if given is None:
         return [f"z{index}" for index in range(count)]
     if isinstance(given, str) or len(given) != count:

@@ -195,20 +195,18 @@ class Grid(Network):
         last = self._lattice.name(math.prod(self._lattice.box.shape) - 1)
         return f"; the nodes are nZ_X_Y from n0_0_0 to {last}, {_SUPPLY_NAME} and 0"
 
-    def _response(self, nodes: Integers, pairs: Integers, comm: Communicator) -> Response:
-        free = np.flatnonzero(nodes >= _FIRST_SITE)
-        free = free[np.argsort(nodes[free])]
-        kept = nodes[free] - _FIRST_SITE
+    def _response(self, pairs: Integers, comm: Communicator) -> Response:
+        kept = np.unique(pairs[pairs >= _FIRST_SITE]) - _FIRST_SITE
         batches = [self._kept_root(kept).batch(len(kept))] if comm.rank == 0 else []
         batches += [self._piece(cell, kept).batch(len(kept)) for cell in self._own_cells(comm)]
         with closing(Tree(batches, comm)) as tree:
             norton = comm.share(root_matrix(tree))
-        inverse = np.linalg.inv(norton[:-1, :-1])
-        resistance = np.zeros((len(nodes), len(nodes)))
-        resistance[np.ix_(free, free)] = 0.5 * (inverse + inverse.T)
-        voltage = np.where(nodes == GROUND, 0.0, self._lattice.supply)
-        voltage[free] -= inverse @ norton[-1, :-1]
-        return Response(resistance, voltage, np.full(len(nodes), GROUND))
+        incidence = (pairs[:, :, None] == kept + _FIRST_SITE).transpose(0, 2, 1) @ [1.0, -1.0]
+        transfer = np.linalg.solve(norton[:-1, :-1], incidence.T).T
+        resistance = transfer @ incidence.T
+        nominal = np.where(pairs == GROUND, 0.0, self._lattice.supply) @ [1.0, -1.0]
+        voltage = nominal - transfer @ norton[-1, :-1]
+        return Response(0.5 * (resistance + resistance.T), voltage, np.full_like(pairs, GROUND))
 
     def _drawing(self, pairs: Integers, currents: Floats) -> Grid:
         other = Grid(self._lattice, self._blocks, self._home)

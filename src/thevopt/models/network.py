@@ -16,7 +16,7 @@ from thevopt.formats.netlist import GROUND
 from thevopt.formats.spice_writer import Terminals
 from thevopt.formats.text import quoted
 from thevopt.models.circuit_drop import DropMap
-from thevopt.models.equivalent import Equivalent
+from thevopt.models.equivalent import Equivalent, port_names
 from thevopt.models.quadratic import Quadratic
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.threads import divided_cores
@@ -59,13 +59,11 @@ class NetworkResult(Result):
 
 @dataclass(frozen=True)
 class Response:
-    """The voltages at some nodes are `voltage - resistance @ drawn`, each against its reference.
-
-    The reference is ground, or, in an island without ground, one of the nodes.
-    """
+    """The voltages across some pairs of nodes are `voltage - resistance @ drawn`."""
 
     resistance: Floats
     voltage: Floats
+    #: For both nodes of each pair: ground, or the node that stands for it in an island.
     references: Integers
 
 
@@ -86,23 +84,24 @@ class Network(Problem):
         """
         ranks = self._home if comm is None and self._home is not None else communicator(comm)
         pairs = self._pairs(ports)
-        nodes = np.array(list(dict.fromkeys([*pairs.ravel().tolist(), GROUND])))
+        port_names(ports, len(ports))
+        # Each node against ground too, for a subcircuit that takes any load.
+        nodes = np.array([node for node in dict.fromkeys(pairs.ravel().tolist()) if node != GROUND])
+        pins = np.column_stack([nodes, np.full_like(nodes, GROUND)])
         with divided_cores(ranks.mpi):
-            response = self._response(nodes, pairs, ranks)
-        position = {node: index for index, node in enumerate(nodes.tolist())}
-        plus, minus = np.array([[position[end] for end in pair] for pair in pairs.tolist()]).T
-        for port in np.flatnonzero(response.references[plus] != response.references[minus]):
+            response = self._response(np.vstack([pairs, pins]), ranks)
+        count, references = len(pairs), response.references
+        for port in np.flatnonzero(references[:count, 0] != references[:count, 1]):
             a, b = (quoted(self._name(end)) for end in pairs[port])
             raise InputError(
                 f"port {quoted(ports[port])} cannot carry a current: no DC path joins {a} and {b}"
             )
-        columns = response.resistance[:, plus] - response.resistance[:, minus]
-        voltage = response.voltage[plus] - response.voltage[minus]
-        function = Quadratic.free(columns[plus] - columns[minus], -voltage, 0.0)
-        free = np.flatnonzero(nodes != response.references)
+        resistance = response.resistance[:count, :count].copy()
+        function = Quadratic.free(resistance, -response.voltage[:count], 0.0)
+        free = count + np.flatnonzero(nodes != references[count:, 0])
         terminals = Terminals(
-            [self._name(node) for node in nodes[free]],
-            [self._name(node) for node in response.references[free]],
+            [self._name(node) for node in nodes[free - count]],
+            [self._name(node) for node in references[free, 0]],
             response.resistance[np.ix_(free, free)],
             response.voltage[free],
         )
@@ -143,7 +142,7 @@ class Network(Problem):
         """Return the end of the message about a node that does not exist."""
         raise NotImplementedError
 
-    def _response(self, nodes: Integers, pairs: Integers, comm: Communicator) -> Response:
+    def _response(self, pairs: Integers, comm: Communicator) -> Response:
         raise NotImplementedError
 
     def _drawing(self, pairs: Integers, currents: Floats) -> Network:
