@@ -1,6 +1,6 @@
 """Where GMRES overtakes the Thevenin solver, as a day-ahead plan gets more periods.
 
-python -m benchmarks.crossing [PORTS ...] [--linear]
+python -m benchmarks.crossing [PORTS ...] [--spread]
 mpirun -n 2 python -m benchmarks.crossing
 """
 
@@ -17,22 +17,23 @@ from thevopt.parallel import petsc
 from thevopt.parallel.world import communicator
 
 
-def day_ahead(periods: int, scenarios: int, linear: bool = False) -> thevopt.Problem:
+def day_ahead(periods: int, scenarios: int, spread: bool = False) -> thevopt.Problem:
     """Order power for each period, and meet uncertain demand with a store and a spot market.
 
-    The store joins each period to the next, so every scenario's equivalent is dense.
+    The store joins each period to the next, so every scenario's equivalent is dense. The market
+    couples it weakly to the orders, unless a `spread` between its prices makes scenarios rigid.
     """
     one = scipy.sparse.identity(periods)
     wave = np.sin(2.0 * np.pi * np.arange(periods) / 24.0)
-    curvature = 0.0 if linear else 1.0
+    prices = [0.01, 3.0, -0.5] if spread else [0.01, 1.5, -1.5]
 
     def scenario(index: int) -> thevopt.Block:
         """The variables are the stored, the bought and the sold power."""
         demand = 5.0 + 2.0 * wave + np.random.default_rng(index).normal(size=periods)
         kept = 0.98 * scipy.sparse.eye(periods, k=-1) - one
         return thevopt.Block(
-            np.repeat([0.01, 3.0, -0.5], periods),
-            hessian=scipy.sparse.diags(curvature * np.repeat([0.1, 0.5, 0.5], periods)),
+            np.repeat(prices, periods),
+            hessian=scipy.sparse.diags(np.repeat([0.1, 0.5, 0.5], periods)),
             matrix=scipy.sparse.hstack([kept, one, -one]),
             coupling=one,
             row_lower=demand,
@@ -41,7 +42,7 @@ def day_ahead(periods: int, scenarios: int, linear: bool = False) -> thevopt.Pro
             weight=1.0 / scenarios,
         )
 
-    orders = thevopt.Block(1.5 + 0.5 * wave, hessian=0.2 * curvature * one, upper=8.0)
+    orders = thevopt.Block(1.5 + 0.5 * wave, hessian=0.2 * one, upper=8.0)
     return thevopt.Problem(orders, scenario, scenarios)
 
 
@@ -49,14 +50,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("ports", nargs="*", type=int, default=[100, 200, 400, 800, 1600, 3200])
     parser.add_argument("--scenarios", type=int, default=16)
-    parser.add_argument("--linear", action="store_true", help="leave out the quadratic costs")
+    parser.add_argument("--spread", action="store_true", help="buy dearer than power sells")
     arguments = parser.parse_args()
     comm = communicator()
     petsc.require(comm, "this benchmark")
     thevopt.solve(day_ahead(24, arguments.scenarios), kkt="gmres")
     rows = []
     for ports in arguments.ports:
-        problem = day_ahead(ports, arguments.scenarios, arguments.linear)
+        problem = day_ahead(ports, arguments.scenarios, arguments.spread)
         results = [thevopt.solve(problem, kkt=kkt) for kkt in ("thevenin", "gmres", "auto")]
         direct, iterative, auto = results
         for result in results:

@@ -13,13 +13,16 @@ from thevopt.parallel import petsc
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.dealing import deal
 
-# Places in MUMPS's arrays ICNTL and INFOG.
+# Places in MUMPS's arrays ICNTL, CNTL and INFOG.
 _NO_SCALAPACK, _EXTRA_SPACE, _SCHUR_FORM, _FIND_NULL_PIVOTS, _SCHUR_SOLVE = 13, 14, 19, 24, 26
+_THRESHOLD = 1
 _STATUS, _NEGATIVE_PIVOTS, _NULL_PIVOTS = 1, 12, 28
 #: The statuses that more workspace cures, and those that say that there is no more to be had.
 _SHORT_OF_SPACE, _OUT_OF_MEMORY = (-8, -9, -11, -14, -15, -17, -20), (-5, -7, -13, -19)
 #: Workspace beyond the analysis's estimate, in percent: at first, and the most that is tried.
-_FIRST_EXTRA_SPACE, _MOST_EXTRA_SPACE = 30, 10**6
+_FIRST_EXTRA_SPACE, _MOST_EXTRA_SPACE = 100, 10**6
+#: A pivot's least size beside its column. MUMPS's own 0.01 triples a barrier matrix's fill.
+_LEAST_PIVOT = 1e-4
 
 
 class Mumps:
@@ -123,6 +126,7 @@ class Mumps:
         factors.setMumpsIcntl(_NO_SCALAPACK, 1)
         factors.setMumpsIcntl(_EXTRA_SPACE, self._extra_space)
         factors.setMumpsIcntl(_FIND_NULL_PIVOTS, 1)
+        factors.setMumpsCntl(_THRESHOLD, _LEAST_PIVOT)
         if self._ports:
             count = self._ports if self._team.rank == 0 else 0
             ports = library.IS().createStride(count, self._size, 1, comm=pc.comm)

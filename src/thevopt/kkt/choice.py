@@ -9,6 +9,7 @@ import numpy as np
 
 from thevopt.kkt.analysis import Estimate
 from thevopt.kkt.matrix import TreeMatrix
+from thevopt.kkt.network import network_solver
 from thevopt.kkt.protocol import KKTSolver
 from thevopt.kkt.thevenin import TheveninSolver
 from thevopt.parallel import petsc
@@ -25,9 +26,11 @@ Note = Callable[[str], None]
 #: Forming, summing and assembling one entry of a block's equivalent.
 _COST_PER_EQUIVALENT_ENTRY = 30.0
 #: One GMRES iteration: for each entry and each unknown of a rank, and whatever the size.
-_COST_PER_ENTRY, _COST_PER_ITERATION = 100.0, 2e6
+_COST_PER_ENTRY, _COST_PER_ITERATION = 250.0, 2e6
 #: The fewest iterations per factorisation that GMRES has a fair chance to stay below.
-_LEAST_ALLOWANCE = 60
+_LEAST_ALLOWANCE = 25
+#: With more unknowns per port, a block's own fill rivals its equivalent, and GMRES saves little.
+_MOST_UNKNOWNS_PER_PORT = 10
 
 
 def make_solver(matrix: TreeMatrix, options: Options, note: Note) -> KKTSolver:
@@ -49,15 +52,21 @@ def make_solver(matrix: TreeMatrix, options: Options, note: Note) -> KKTSolver:
     if options.kkt == "thevenin":
         return direct()
     if options.kkt != "auto":
+        if options.factor != "auto":
+            note(f"--factor belongs to the Thevenin solver, so --kkt {options.kkt} ignores it")
         petsc.require(comm, f"--kkt {options.kkt}")
         return _iterative(matrix, options, note, "")
+    if options.preconditioner != "auto":
+        note("--kkt auto uses the --preconditioner only if it chooses GMRES")
+    if options.factor == "auto" and (wide := network_solver(matrix, direct, note)):
+        return wide
     if matrix.tree.depths > 2:
         note("KKT solver: Thevenin, as nested blocks need their equivalents anyway")
         return direct()
     ports, allowance = _allowance(matrix)
     if allowance < _LEAST_ALLOWANCE:
         if ports:
-            note(f"KKT solver: Thevenin, as equivalents at up to {ports:,} ports are cheap")
+            note(f"KKT solver: Thevenin, as equivalents at {ports:,} ports or fewer are cheap")
         return direct()
     reason = f"equivalents at up to {ports:,} ports cost about {allowance:,} GMRES iterations"
     if missing := petsc.missing(comm):
@@ -87,13 +96,14 @@ def _allowance(matrix: TreeMatrix) -> tuple[int, int]:
 
     Each equivalent is dense, so the master has at least a dense factorisation of the largest.
     """
-    own = np.zeros(3)
+    own = np.zeros(4)
     for part in matrix.parts:
-        own[0] = max(own[0], part.ports)
-        own[1] += part.tiling.count * part.ports**2 / 2 * _COST_PER_EQUIVALENT_ENTRY
-        own[2] += part.tiling.count * (len(part.rows) + part.size) * _COST_PER_ENTRY
-    ports, equivalents, iteration = matrix.comm.allreduce(own, "max")
-    return int(ports), int((equivalents + ports**3 / 6) / (iteration + _COST_PER_ITERATION))
+        ports = part.ports if part.size <= _MOST_UNKNOWNS_PER_PORT * part.ports else 0
+        own[:2] = np.maximum(own[:2], [part.ports, ports**3 / 6])
+        own[2] += part.tiling.count * ports**2 / 2 * _COST_PER_EQUIVALENT_ENTRY
+        own[3] += part.tiling.count * (len(part.rows) + part.size) * _COST_PER_ENTRY
+    most, master, equivalents, iteration = matrix.comm.allreduce(own, "max")
+    return int(most), int((master + equivalents) / (iteration + _COST_PER_ITERATION))
 
 
 def _suited_preconditioner(tree: Tree) -> str:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from thevopt.kkt.master import DistributedMaster, Ground
 
 #: A block whose solves have a larger backward error has lost more than pivoting would.
-_FAILING_ERROR = 1e-10
+_FAILING_ERROR = 1e-8
 #: MUMPS takes a small block some hundred times longer than a lane does, so a batch moves few.
 _MOST_MOVED = 32
 _FACTORING, _SOLVES, _MASTER = phase("factoring"), phase("solves"), phase("master")
