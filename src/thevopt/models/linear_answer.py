@@ -116,6 +116,8 @@ def judged(
     details, tables = {**result.details, "nonzeros": len(model.matrix)}, []
     if crossing is not None:
         details["certificate"] = {"crossed_bounds": crossing}
+        details["crossed_bounds"] = crossing
+        tables.append(Table("No point is feasible", ("cause",), [[crossing]]))
     elif proof is not None:
         details["certificate"], table = _certificate(model, infeasible, proof)
         tables.append(table)

@@ -17,6 +17,7 @@ from thevopt.models.linear_plan import Plan, Source, make_plan, original_structu
 from thevopt.models.parking import Parked
 from thevopt.parallel.comm import Communicator
 from thevopt.presolve.program import Point
+from thevopt.presolve.rounds import bounds_cross
 from thevopt.problem.batch import Batch
 from thevopt.problem.merging import merge
 from thevopt.problem.problem import Problem
@@ -165,7 +166,7 @@ class _Dealer:
             solved=_sizes(reduced),
             origin=structure.origin,
             leaves=len(structure.leaves()),
-            infeasible=self.plan.postsolve.proof is not None,
+            infeasible=self.plan.postsolve.proof is not None or bounds_cross(source.model),
         )
 
     def batches(self, rank: int) -> list[Batch]:
