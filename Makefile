@@ -1,5 +1,5 @@
 # make setup         put thevopt, MPI and PETSc in .venv
-# make demo          solve generated examples on 2 ranks
+# make demo          solve a stochastic program and a power flow on 2 ranks
 # make test          run the tests; THEVOPT_DATA names the folder of public problems
 # make lint          check style, types and imports
 # make test-install  solve with a wheel, a git install and MPICH in a bare environment
@@ -30,6 +30,9 @@ demo: setup
 	mkdir -p $(DEMO)
 	$(BIN)/thevopt generate stochastic -o $(DEMO)/plant
 	$(BIN)/thevopt solve $(DEMO)/plant -n 2
+	@if $(BIN)/thevopt doctor | grep -q '^ok *PETSc'; then \
+	    set -x; $(BIN)/thevopt solve examples/three_areas.m --kkt gmres -n 2; \
+	else echo "The power flow by GMRES needs PETSc; see '$(BIN)/thevopt doctor'."; fi
 
 test: $(VENV)/.setup-test setup
 	$(BIN)/python -m pytest $(TESTS)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from thevopt.cli.arguments import add_reading
 from thevopt.errors import InputError
@@ -29,12 +29,12 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
     session.check_output(arguments.picture)
     session.check_output(arguments.write_dec)
     problem = session.read()
-    session.say(outcome.heading(problem, arguments.files))
     if arguments.write_dec is not None:
         if not hasattr(problem, "write_dec"):
             raise InputError("--write-dec needs an MPS, QPS or LP file; 'convert' writes one")
         problem.write_dec(arguments.write_dec)
-    solved = problem._as_solved(comm) if hasattr(problem, "_as_solved") else problem
+    solved: Any = problem._as_solved(comm) if hasattr(problem, "_as_solved") else problem
+    session.say(outcome.heading(problem, arguments.files))
     with closing(solved._distribute(comm)) as tree:
         found, picture = anatomy.examine(tree), density(tree)
     session.say(outcome.sizes_text(found.sizes) + " after presolve" * (solved is not problem))
@@ -46,5 +46,10 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
     with comm.shared_errors():
         if arguments.picture is not None and comm.rank == 0:
             picture.save(arguments.picture)
-    session.emit({"name": problem.name, "model": outcome.description(problem), **found.figures()})
+    model = outcome.description(problem)
+    figures = {"name": problem.name, "model": model, **found.figures()}
+    if solved is not problem:
+        # As in the JSON of `solve`, the sizes are those of the problem as it was written.
+        figures |= {**solved.outline.details(), **model}
+    session.emit(figures)
     return 0

@@ -79,7 +79,7 @@ class Anatomy:
                 each.rank,
                 each.blocks,
                 each.unknowns,
-                f"{each.flops / 1e9:.3f}",
+                f"{each.flops / 1e6:,.1f}",
                 round(each.memory_mb),
             ]
             for each in shares
@@ -87,7 +87,7 @@ class Anatomy:
         title = f"Ranks, estimated: imbalance {self.imbalance:.2f}, {self.memory_mb:,.0f} MB in all"
         return [
             Table("Levels", ("depth", "blocks", "variables", "constraints", "ports"), levels),
-            Table(title, ("rank", "blocks", "unknowns", "Gflop per factorisation", "MB"), ranks),
+            Table(title, ("rank", "blocks", "unknowns", "Mflop per factorisation", "MB"), ranks),
         ]
 
 
