@@ -1,9 +1,10 @@
 # make setup         put thevopt, MPI and PETSc in .venv
 # make demo          solve a stochastic program and a power flow on 2 ranks
 # make test          run the tests; THEVOPT_DATA names the folder of public problems
-# make lint          check style, types and imports
 # make test-install  solve with a wheel, a git install and MPICH in a bare environment
-# make test-cluster  run the job scripts under a private SLURM, and solve across network namespaces
+# make test-cluster  run the job scripts under a private SLURM, and solve between its hosts
+# make sanitize      run the kernel's tests under the address and undefined-behaviour sanitizers
+# make lint          check style, types and imports
 
 VENV ?= .venv
 export VENV
@@ -12,7 +13,7 @@ CLUSTER ?= cluster
 DEMO := build/demo
 INPUTS := pyproject.toml setup.py scripts/setup.sh $(wildcard src/thevopt/native/*.[ch])
 
-.PHONY: setup demo test test-install test-cluster lint clean
+.PHONY: setup demo test test-install test-cluster sanitize lint clean
 
 # An editable install has no bytecode, and ranks that may not write it would compile at each start.
 setup: $(VENV)/.setup
@@ -29,7 +30,7 @@ $(VENV)/.setup-test: $(INPUTS)
 demo: setup
 	mkdir -p $(DEMO)
 	$(BIN)/thevopt generate stochastic -o $(DEMO)/plant
-	$(BIN)/thevopt solve $(DEMO)/plant -n 2
+	$(BIN)/thevopt solve $(DEMO)/plant -n 2 --report $(DEMO)/plant.html
 	@if $(BIN)/thevopt doctor | grep -q '^ok *PETSc'; then \
 	    set -x; $(BIN)/thevopt solve examples/three_areas.m --kkt gmres -n 2; \
 	else echo "The power flow by GMRES needs PETSc; see '$(BIN)/thevopt doctor'."; fi
@@ -42,6 +43,9 @@ test-install: $(VENV)/.setup-test setup
 
 test-cluster: $(VENV)/.setup-test setup
 	mpi_tests/cluster/cluster.sh $(BIN)/python -m pytest mpi_tests/cluster -m '$(CLUSTER)' $(TESTS)
+
+sanitize: $(VENV)/.setup-test setup
+	$(BIN)/python scripts/sanitize.py $(TESTS)
 
 lint: $(VENV)/.setup-test
 	$(BIN)/ruff check .

@@ -22,6 +22,7 @@ def test_the_public_names_are_these():
         "Result",
         "read",
         "solve",
+        "write_report",
         "write_solution",
     ]
     assert all(getattr(thevopt, name).__name__ == name for name in thevopt.__all__)

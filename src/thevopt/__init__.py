@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from thevopt.problem.problem import Problem
     from thevopt.problem.result import Result
     from thevopt.readers import read
+    from thevopt.report.page import write_report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "Result",
     "read",
     "solve",
+    "write_report",
     "write_solution",
 ]
 
@@ -48,6 +50,7 @@ _HOMES = {
     "Result": "problem.result",
     "read": "readers",
     "solve": "api",
+    "write_report": "report.page",
     "write_solution": "api",
 }
 

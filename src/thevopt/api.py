@@ -71,7 +71,10 @@ def solve(
         require_two_stages(problem)
     printer = Log((sys.stdout if log is True else log or None) if ranks.rank == 0 else None)
 
+    history: list[Iteration] = []
+
     def observe(iteration: Iteration) -> bool | None:
+        history.append(iteration)
         printer.iteration(iteration)
         return None if callback is None else callback(iteration)
 
@@ -80,7 +83,7 @@ def solve(
         store = _store(settings, ranks, printer)
         monitor = Monitor(ranks, settings.time_limit, observe, printer.note, store, requests)
         with timed_phases() as phases:
-            result = _run(problem, ranks, settings, monitor, start)
+            result = replace(_run(problem, ranks, settings, monitor, start), _history=history)
         if store is not None:
             result = replace(result, details={**result.details, "checkpoint": store.figures()})
         if evaluate:
@@ -254,8 +257,8 @@ def _measured(
     reading = 0.0 if source is None else source.seconds
     stages = {"read": reading, "setup": 0.0, "solve": seconds, **result.seconds}
     stages["total"] = reading + seconds
-    own = (stages, phases, peak_megabytes(), machine(), usable_cores())
-    times, splits, memory, nodes, cores = zip(*comm.allgather(own), strict=True)
+    local = (stages, phases, peak_megabytes(), machine(), usable_cores())
+    times, splits, memory, nodes, cores = zip(*comm.allgather(local), strict=True)
     slowest = {name: max(each.get(name, 0.0) for each in times) for name in times[0]}
     work = [split["factoring"] + split["solves"] for split in splits]
     return replace(
@@ -263,6 +266,7 @@ def _measured(
         seconds={**slowest, **splits[0]},
         imbalance=max(work) * comm.size / sum(work) if sum(work) else 1.0,
         peak_memory_mb=list(memory),
+        _rank_seconds=[{**own, **split} for own, split in zip(times, splits, strict=True)],
         ranks=comm.size,
         cores=len({(node, core) for node, some in zip(nodes, cores, strict=True) for core in some}),
         _comm=comm,

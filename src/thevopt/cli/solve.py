@@ -29,6 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--solution", type=Path, metavar="OUT.csv", help="write values and duals (or OUT.m: a case)"
     )
+    add(
+        "--report", type=Path, metavar="OUT.html", help="write a page with charts and the structure"
+    )
     add("--evaluate", action="store_true", help="add VSS and EVPI of a two-stage problem")
     parser.epilog = "Options such as -ksp_monitor and -log_view are passed on to PETSc."
 
@@ -40,6 +43,7 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
     options = solving_options(arguments)
     Options(**options)
     session.check_output(arguments.solution)
+    session.check_output(arguments.report)
     session.note(f"thevopt {thevopt.__version__} on {outcome.counted(session.comm.size, 'rank')}")
     problem = session.read()
     if arguments.solution is not None:
@@ -58,4 +62,9 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
     if arguments.solution is not None:
         api.write_solution(result, arguments.solution)
         session.note(f"solution    {arguments.solution}")
+    if arguments.report is not None:
+        from thevopt.report.page import write_report
+
+        write_report(problem, result, arguments.report)
+        session.note(f"report      {arguments.report}")
     return 0 if result.status == "optimal" else 1

@@ -112,6 +112,9 @@ class Result:
     _rows: Callable[[], Iterable[Rows]] | None = field(default=None, repr=False)
     #: A model's own kinds of solution file: a collective writer for each suffix, such as ".m".
     _writers: Mapping[str, Callable[[Path], None]] = field(default_factory=dict, repr=False)
+    #: For the report: the log's iterations, and each rank's seconds by stage and phase.
+    _history: Sequence[Any] = field(default=(), repr=False)
+    _rank_seconds: Sequence[Mapping[str, float]] = field(default=(), repr=False)
     _comm: Communicator = field(default_factory=Communicator, repr=False, compare=False)
 
     def local_blocks(self) -> Iterator[BlockSolution]:
