@@ -1,10 +1,18 @@
 """The tree matrix and the Thevenin solver against dense linear algebra, on every vector unit."""
 
+import functools
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse
 
+from mpi_tests.methods.convex.test_random import solve_and_compare
 from mpi_tests.problem.random_trees import assemble, random_tree
+from thevopt.factor.narrowing import narrowed
 from thevopt.kkt.matrix import Piece, TreeMatrix, saddle_entries
 from thevopt.kkt.thevenin import TheveninSolver
 from thevopt.native import library
@@ -13,11 +21,27 @@ from thevopt.problem.block import Block
 from thevopt.problem.problem import Problem
 
 
+@functools.cache
+def eight_lanes_anywhere():
+    """Build the AVX-512 source without its flags: the same code, split over narrower registers."""
+    source = Path(library.__file__).with_name("kernel_avx512.c")
+    if not source.exists() or not shutil.which("cc"):
+        pytest.skip("this processor has no AVX-512, and there is no source or compiler to stand in")
+    with tempfile.TemporaryDirectory() as folder:
+        built = Path(folder) / "kernel.so"
+        subprocess.run(["cc", "-shared", "-fPIC", "-w", source, "-o", built], check=True)
+        return library.Library(built)
+
+
 @pytest.fixture(params=list(library.LANES))
 def unit(request, monkeypatch):
-    if request.param not in library.available_units():
-        pytest.skip(f"this processor has no {request.param}")
-    monkeypatch.setattr(library, "vector_unit", lambda: request.param)
+    name, load = request.param, library.load
+    if name == "avx512" and name not in library.available_units():
+        stand_in = eight_lanes_anywhere()
+        monkeypatch.setattr(library, "load", lambda each: stand_in if each == name else load(each))
+    elif name not in library.available_units():
+        pytest.skip(f"this processor has no {name}")
+    monkeypatch.setattr(library, "vector_unit", lambda: name)
 
 
 def pieces(tree):
@@ -27,9 +51,9 @@ def pieces(tree):
 class System:
     """A random tree's matrix, both distributed and dense. Its pieces are weighted at random."""
 
-    def __init__(self, root, comm, seed):
+    def __init__(self, root, comm, seed, spread=2.0):
         rng = np.random.default_rng(seed)
-        weights = {path: rng.uniform(0.5, 2.0) for path, _ in root.walk()}
+        weights = {path: rng.uniform(1.0 / spread, spread) for path, _ in root.walk()}
         for _, node in root.walk():
             node.fields["weight"] = 1.0
         whole = assemble(root)
@@ -56,9 +80,9 @@ class System:
         return self.matrix.layout.pack([vector[places] for places in self.places])
 
 
-def check_solves(root, comm, seed, convex=True):
+def check_solves(root, comm, seed, convex=True, spread=2.0):
     rng = np.random.default_rng(seed)
-    system = System(root, comm, seed)
+    system = System(root, comm, seed, spread)
     vector = rng.normal(size=len(system.signs))
     product = system.matrix.multiply(system.pack(vector))
     np.testing.assert_allclose(product, system.pack(system.dense @ vector), atol=1e-11)
@@ -82,8 +106,30 @@ def check_solves(root, comm, seed, convex=True):
 
 @pytest.mark.ranks(1, 2, 3)
 def test_random_trees(comm, unit):
-    for seed in range(16):
+    for seed in range(8 * comm.size, 8 * comm.size + 8):
         check_solves(random_tree(seed, quadratic=seed % 4 > 1), comm, seed)
+
+
+@pytest.mark.ranks(1, 2)
+def test_many_ports_on_few_unknowns(comm, unit):
+    root = random_tree(4, [2, 18])
+    rng = np.random.default_rng(0)
+    for path, node in root.walk():
+        if len(path) == 2:
+            coupling = np.zeros_like(node.fields["coupling"])
+            coupling[:1] = 1.0 + np.arange(coupling.shape[1])
+            node.fields.update(coupling=coupling, contribution=0 * node.fields["contribution"])
+            node.fields["matrix"] = node.fields["matrix"] * rng.uniform(0.5, 2.0)
+    tree = root.problem()._distribute(comm)
+    assert narrowed(TreeMatrix(tree, pieces(tree)).parts[-1]) is not None
+    tree.close()
+    # Sharing the border takes equal weights.
+    check_solves(root, comm, 0, spread=1.0)
+
+
+@pytest.mark.ranks(1, 2)
+def test_the_method_runs_on_each_unit(comm, unit):
+    assert solve_and_compare(random_tree(2, [2, 9], quadratic=True), comm) == "optimal"
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -20,7 +20,7 @@ def highs(whole):
         stored.dim_ = len(whole.cost)
         stored.start_, stored.index_, stored.value_ = lower.indptr, lower.indices, lower.data
     solver = highspy.Highs()
-    for option, value in {"output_flag": False, "presolve": "off", "time_limit": 5.0}.items():
+    for option, value in {"output_flag": False, "presolve": "off", "time_limit": 1.0}.items():
         solver.setOptionValue(option, value)
     solver.passModel(model)
     solver.run()

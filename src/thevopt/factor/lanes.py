@@ -8,6 +8,7 @@ import functools
 import numpy as np
 
 from thevopt.arrays import Floats, aligned_zeros
+from thevopt.factor.narrowing import Transform, narrowed
 from thevopt.factor.part import Part
 from thevopt.factor.protocol import Received, Sent
 from thevopt.factor.symbolic import Plan
@@ -23,6 +24,10 @@ class LaneFactor:
     def __init__(
         self, part: Part, plan: Plan, received: Received | None = None, sent: Sent | None = None
     ) -> None:
+        self._transform: Transform | None = None
+        if sent is not None and (narrowing := narrowed(part)) is not None:
+            self._transform = Transform(part, narrowing, sent)
+            part, sent = narrowing.part, self._transform.sent
         self._part, self._entry_order = part, plan.entry_order
         self._kernel = kernel()
         width = part.tiling.width
@@ -52,15 +57,23 @@ class LaneFactor:
         self._constraints = int(np.count_nonzero(part.signs < 0)) * part.tiling.count
 
     def factor(self, diagonal: Floats, convex: bool) -> tuple[int, int]:
+        if self._transform is not None:
+            self._transform.take_values()
         np.take(self._part.shared, self._entry_order, out=self._shared, mode="clip")
         counts = np.zeros(2)
         self._kernel.call("factor", self._frame, self._record, diagonal, convex, counts)
+        if self._transform is not None:
+            self._transform.send_equivalents()
         return int(counts[0]) - self._constraints, int(counts[1])
 
     def condense(self, vector: Floats) -> None:
         self._kernel.call("condense", self._frame, self._record, vector)
+        if self._transform is not None:
+            self._transform.send_sums()
 
     def expand(self, vector: Floats) -> None:
+        if self._transform is not None:
+            self._transform.fetch_ports()
         self._kernel.call("expand", self._frame, self._record, vector)
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from thevopt.arrays import Flags, Integers, ranges
+from thevopt.factor.narrowing import narrowed
 from thevopt.factor.ordering import Graph, Supernodes, best_order
 from thevopt.factor.part import Part
 from thevopt.native.library import load
@@ -20,9 +21,9 @@ _WIDEST_PANEL = {True: 24, False: 96}
 _UPDATE_COST = {True: 3.0, False: 6.0}
 #: Below this many multiply-adds per entry, supernodes are too narrow to help a solve.
 _NARROW_FLOPS_PER_ENTRY = 25.0
-#: Port rows of L are stored only if the others outnumber them by this much. Reading them from
-#: memory otherwise costs more than going through the cached rest a second time.
-_BORDER_RATIO = 8
+#: A solve can read the port rows of L from memory twice, or go through the cached rest a second
+#: time. This is the cost of the first per entry, in the operations of the second.
+_BORDER_COST = 6
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ class _Panels:
 
 def analyse(part: Part, child_rows: Integers, child_columns: Integers) -> Plan:
     """Plan the factorisation of a part that also receives entries from its children."""
+    if (narrowing := narrowed(part)) is not None:
+        part = narrowing.part
     size, front = part.size, part.size + part.ports
     pivots = _simple_pivots(part)
     simple = len(pivots)
@@ -232,7 +235,8 @@ def _storage(
     columns = np.repeat(np.arange(simple, part.size, dtype=np.int32), counts)
     own = rows < part.size
     inner = np.count_nonzero(own)
-    keeps_border = alone or reaches_ports or _BORDER_RATIO * (len(rows) - inner) <= inner
+    second_time = 2 * inner + len(part.rows) + part.size
+    keeps_border = alone or reaches_ports or _BORDER_COST * (len(rows) - inner) <= second_time
     if not keeps_border:
         rows, columns = rows[own], columns[own]
     return {

@@ -103,7 +103,9 @@ class TreeMatrix:
         if len(slots) == len(part.varying):
             part.table[:, slots] += part.tiling.lanes(values.table)
         else:
-            np.add.at(part.table, (slice(None), slots), part.tiling.lanes(values.table))
+            np.add.at(
+                part.table.swapaxes(0, 1), slots, part.tiling.lanes(values.table).swapaxes(0, 1)
+            )
 
     def multiply(self, vector: Floats, out: Floats | None = None) -> Floats:
         """Return the product with a vector. Collective."""
@@ -119,7 +121,7 @@ class TreeMatrix:
         return product
 
     def ascend(self, visit: Callable[[int], object], top: int = 0) -> None:
-        """Visit batches from the deepest to depth `top`, after their children's sums. Collective."""
+        """Visit batches from the deepest up to depth `top`, each after its children. Collective."""
         for exchange in self._exchanges.values():
             exchange.sums.fill(0.0)
         for batches, junctions in reversed(self._levels[top:]):

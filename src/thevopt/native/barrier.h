@@ -82,17 +82,17 @@ INLINE void N(centre)(SEGMENT_ARGUMENTS)
 INLINE void N(defect)(SEGMENT_ARGUMENTS)
 {
     VECTOR(u); VECTOR(r); VECTOR(diagonal); VECTOR(du); VECTOR(dv); VECTOR(cu);
-    const double floor = sign * (sign > 0 ? p->primal : p->dual);
-    T most = ZERO, rounding = ZERO, effect = ZERO;
+    const double floor = sign > 0 ? p->primal : p->dual;
+    T most = ZERO, bent = ZERO, effect = ZERO;
     EACH_ELEMENT {
         cu[k] = (paired ? sign * dv[k] : ZERO) - r[k] - cu[k];
         effect += weights[g] * u[k] * cu[k];
         most = N(larger)(ABS(cu[k]), most);
-        rounding = N(larger)(ABS(cu[k] - (paired ? SPLAT(floor) : diagonal[k]) * du[k]), rounding);
+        bent = N(larger)(ABS((paired ? SPLAT(floor) : diagonal[k]) * du[k]), bent);
     }
     out[0] += N(total)(effect);
     out[SUMS] = N(largest)(most, out[SUMS]);
-    out[SUMS + 1] = N(largest)(rounding, out[SUMS + 1]);
+    out[SUMS + 1] = N(largest)(bent, out[SUMS + 1]);
 }
 
 /* Recover the step in v from that in u, and measure the step. */

@@ -37,10 +37,13 @@ class Problem:
         work: ArrayLike | None = None,
         name: str = "",
     ) -> None:
+        if isinstance(blocks, Sequence):
+            listed = list(blocks)
+            if count not in (None, len(listed)):
+                raise InputError(f"count is {count}, but {len(listed)} blocks are given")
+            blocks, count = listed.__getitem__, len(listed)
         if not callable(blocks):
-            if count not in (None, len(blocks)):
-                raise InputError(f"count is {count}, but {len(blocks)} blocks are given")
-            blocks, count = blocks.__getitem__, len(blocks)
+            raise InputError(f"blocks must be a function or a list, not a {type(blocks).__name__}")
         if count is None or count < 0:
             raise InputError("give the number of blocks as count")
         self.name = name

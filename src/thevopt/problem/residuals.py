@@ -18,7 +18,8 @@ RAY_TOLERANCE = 1e-9
 #: A bound this many times farther away than the value is large has no multiplier, so that
 #: rounding in one, times a bound of 1e15, is not taken for a gap.
 _FAR = 1e4
-#: The share of a sum's terms by which it is always measured, however small the problem's data.
+#: The share of a row's terms, and of the largest row's, by which it is always measured. At the
+#: default tolerance that allows for some tens of roundings.
 _ROUNDING_SHARE = 1e-6
 #: The least weight by which a block's duals are measured, as a share of an even one.
 _LEAST_WEIGHT = 1e-4
@@ -56,6 +57,8 @@ def check(tree: Tree, values: Sequence[Floats], duals: Sequence[Floats]) -> Chec
     largest_bound, largest_cost = tree.comm.allreduce(largest, "max")
     columns, hessian = prices(tree, duals), curvature(tree, values)
     rows = activities(tree, values)
+    largest_row = tree.comm.max(_most(np.zeros(0), *(row.magnitudes for row in rows)))
+    rounding = _ROUNDING_SHARE * min(largest_row, largest_bound)
 
     totals, worst = np.zeros(2), np.zeros(2)
     for b, batch in enumerate(tree.batches):
@@ -70,7 +73,7 @@ def check(tree: Tree, values: Sequence[Floats], duals: Sequence[Floats]) -> Chec
 
             terms = np.abs(cost) + columns[b].magnitudes[blocks]
             dual_scale = _scale(terms, unit, largest_cost) + _rows(hessian[b].magnitudes, blocks)
-            primal_scale = _scale(rows[b].magnitudes[blocks], 1.0, largest_bound)
+            primal_scale = _scale(rows[b].magnitudes[blocks], 1.0, largest_bound) + rounding
             primal = _most(variable.excess / (1.0 + np.abs(x)), row.excess / primal_scale)
             dual = _most(variable.stray / dual_scale, row.stray / (unit * (1.0 + largest_cost)))
             worst = np.maximum(worst, [primal, dual])

@@ -59,9 +59,11 @@ class Homogeneous(Mehrotra):
         def direction(share: float, products: Floats, product: float) -> _Direction:
             rhs = -share * passes.r
             rhs[paired] += signs[paired] * products / u
-            du = self._solved(rhs)
+            du = self._solved(rhs.copy())
             tau = -(share * shortfall + product + dot(gradient, du)) / pivot
             du += tau * per_tau
+            # The two solutions can be huge and nearly cancel, which leaves their rounding errors.
+            du += self._solved(rhs - tau * form.q - form.matrix.multiply(du) - passes.diagonal * du)
             return _Direction(du, (products - v * du[paired]) / u, tau, product - kappa * tau)
 
         def longest(step: _Direction) -> float:
@@ -89,4 +91,5 @@ class Homogeneous(Mehrotra):
         primal, dual = self.form.tree.comm.allreduce(local, "max")
         ratio = self._means[0] / self._means[1]
         size = _ACCURACY * max(primal, dual * ratio, 1e-100)
-        return self.newton.correction(rhs, (size, size / ratio))
+        # Without regularisation the matrix is singular if a ray runs along free unknowns alone.
+        return self.newton.correction(rhs, (size, size / ratio), regularised=True)

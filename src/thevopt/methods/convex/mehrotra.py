@@ -7,27 +7,29 @@ from collections.abc import Callable
 import numpy as np
 
 from thevopt.kkt.protocol import KKTSolver
-from thevopt.methods.convex.newton import Allowance, Newton, T
+from thevopt.methods.convex.newton import Allowance, Newton
 from thevopt.methods.convex.passes import Assessment, Passes, Step
 from thevopt.methods.convex.standard import StandardForm
 from thevopt.methods.convex.start import Start
 
-_CORRECTORS = int(T("NC", 2))
+#: More correctors save iterations, but no time: a direction costs a third of a factorisation.
+_CORRECTORS = 2
+#: Among many blocks a few always cut the predictor short, so it overstates the need to centre.
+_MOST_CENTRING = 0.2
 #: Steps at least this long need no corrector.
-_LONG_STEP = T("CSKIP", 0.9)
+_LONG_STEP = 0.9
 #: A corrector that adds less than this to the two steps together is the last.
-_SMALL_GAIN = T("CGAIN", 0.03)
+_SMALL_GAIN = 0.1
 #: The range, around the target, into which correctors move the products.
-_CENTRAL_RANGE = (T("BMIN", 0.1), T("BMAX", 10.0))
+_CENTRAL_RANGE = (0.3, 5.0)
 #: The share of the way to the boundary that is taken when progress is slow, and when it is fast.
-_STEP_FRACTIONS = (T("FMIN", 0.9), T("FMAX", 0.9999))
+_STEP_FRACTIONS = (0.9, 0.9999)
 #: The target stays above this share of the gap that is wanted: lower only harms the pivots.
 _LEAST_TARGET = 0.02
 #: The share of a residual, or of the smallest slack, by which a direction may be wrong.
-_INEXACTNESS = T("ETA", 0.1)
+_INEXACTNESS = 0.1
 #: A direction whose error is this many allowances would undo progress, and is computed again.
-_USELESS, _ATTEMPTS = T("USELESS", 100.0), 3
-DEBUG = T("DEBUG", 0)
+_USELESS, _ATTEMPTS = 100.0, 3
 
 
 class Mehrotra:
@@ -44,6 +46,7 @@ class Mehrotra:
         self.newton = Newton(kkt, self.passes)
         self.lengths = (0.0, 0.0)
         self._means = start.means
+        self._failed = False
         self.state = self._assess(start.mu)
 
     def reassess(self) -> None:
@@ -55,30 +58,25 @@ class Mehrotra:
         mu = self.state.mu
         step = self._direction(wanted)
         left = 1.0 + step.change_in_mu(*self._lengths(step, 1.0)) / mu if mu else 0.0
-        self.lengths = self._lengths(
-            step, float(np.clip(1.0 - T("FK", 0.3) * left, *_STEP_FRACTIONS))
-        )
+        self.lengths = self._lengths(step, float(np.clip(1.0 - 0.3 * left, *_STEP_FRACTIONS)))
         self.passes.advance(*self.lengths)
         self.state = self._assess(mu + step.change_in_mu(*self.lengths))
 
     def _direction(self, wanted: Allowance) -> Step:
-        allowed = self._allowance(wanted)
+        """Find a direction. A useless one is tried again with the regularisation that it showed."""
+        allowed, kkt = self._allowance(wanted), self.newton.kkt
         for attempt in range(_ATTEMPTS):
-            if attempt == _ATTEMPTS - 1 and (change := self.newton.kkt.strengthen()):
+            # Pivoting can cost a hundred times more, so a direct solver gets a second iteration.
+            desperate = attempt == _ATTEMPTS - 1 and (self._failed or kkt.krylov_iterations)
+            if desperate and (change := kkt.strengthen()):
                 self._note(change)
             if attempt:
                 self.reassess()
-            inertia = self.newton.kkt.factor(self.passes.diagonal)
+            kkt.factor(self.passes.diagonal)
             step, excess = self.newton.refine(self._predict_and_correct(wanted), allowed)
-            if DEBUG and self.form.tree.comm.rank == 0:
-                n = self.newton
-                e, d, a = n.last
-                print(
-                    f"   mu {self.state.mu:.1e} rep {inertia.repaired} sv {n.solves} ex {e:.0e}>{excess:.0e} p {d.total[0] / a.residuals[0]:.0e}/{d.rounding[0] / a.residuals[0]:.0e} d {d.total[1] / a.residuals[1]:.0e}/{d.rounding[1] / a.residuals[1]:.0e} reg {n._primal_share:.0e} {n._dual_share:.0e} max {self.state.largest[0]:.0e} {self.state.largest[1]:.0e}",
-                    end=" | " if excess <= _USELESS else "\n",
-                )
-            if excess <= _USELESS or not self.form.pairs:
+            if excess <= _USELESS or (not self.form.pairs and excess < np.inf):
                 break
+        self._failed = excess > _USELESS
         return step
 
     def _predict_and_correct(self, wanted: Allowance) -> Step:
@@ -88,7 +86,7 @@ class Mehrotra:
         if not self.form.pairs:
             return affine
         left = 1.0 + affine.change_in_mu(*self._lengths(affine, 1.0)) / mu
-        target = mu * min(max(left, 0.0) ** T("POW", 3), T("SMAX", 1.0))
+        target = mu * min(max(left, 0.0) ** 3, _MOST_CENTRING)
         target = max(target, min(mu, _LEAST_TARGET * wanted.gap / self.form.pairs))
         passes.aim(target)
         self.newton.solve(passes.du)
@@ -101,7 +99,7 @@ class Mehrotra:
             lengths = self._lengths(step, 1.0)
             if min(lengths) >= _LONG_STEP:
                 break
-            primal, dual = (min(1.0, T("CA", 1.5) * length + T("CB", 0.3)) for length in lengths)
+            primal, dual = (min(1.0, 1.5 * length + 0.3) for length in lengths)
             self.passes.centre(primal, dual, low, high)
             self.newton.solve(self.passes.cu)
             candidate = self.passes.complete_centred()
@@ -119,9 +117,11 @@ class Mehrotra:
             # One step is the answer, so it is worth refining far beyond the tolerance.
             return Allowance((1e-4 * wanted.residuals[0], 1e-4 * wanted.residuals[1]), np.inf)
         slacks = (state.mu / max(size, 1e-30) for size in reversed(state.largest))
-        primal, dual = map(max, state.residuals, wanted.residuals, slacks)
+        residuals = np.subtract(state.residuals, state.noise)
+        primal, dual = np.maximum(np.maximum(residuals, wanted.residuals), list(slacks))
         gap = max(state.mu * self.form.pairs, wanted.gap, abs(np.subtract(*state.objectives)))
-        return Allowance((_INEXACTNESS * primal, _INEXACTNESS * dual), _INEXACTNESS * gap)
+        limits = (_INEXACTNESS * primal, _INEXACTNESS * dual)
+        return Allowance(limits, _INEXACTNESS * gap, state.noise)
 
     def _assess(self, mu: float) -> Assessment:
         state = self.passes.assess(self.newton.regularisation(mu, self._means))

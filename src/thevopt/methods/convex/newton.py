@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +11,10 @@ from thevopt.kkt.protocol import KKTSolver
 from thevopt.kkt.refinement import least_residual
 from thevopt.methods.convex.passes import Defect, Passes, Regularisation, Step
 
-
-def T(name: str, default: float) -> float:
-    return float(os.environ.get("T_" + name, default))
-
-
 #: Regularisation as a share of the ratio between multipliers and variables: at first, and limits.
-_FIRST_SHARE, _LEAST_SHARE, _GREATEST_SHARE = T("REG", 1e-12), 1e-22, 1e-6
-#: Regularisation adapts once an error reaches this share of what is allowed.
-_WARNING = 0.3
+_FIRST_SHARE, _LEAST_SHARE, _GREATEST_SHARE = 1e-12, 1e-22, 1e-6
+#: Regularisation adapts once an error reaches this share of what is allowed, by this factor.
+_WARNING, _ADAPTATION = 0.3, 30.0
 _KRYLOV_STEPS = 8
 #: The relative residuals asked of an iterative KKT solver, for a direction and for a correction.
 _DIRECTION_TOLERANCE, _CORRECTION_TOLERANCE = 1e-7, 1e-4
@@ -32,10 +26,17 @@ class Allowance:
 
     residuals: tuple[float, float]
     gap: float
+    #: Rounding makes the largest error this large anyway. Regularisation has no such excuse, as it
+    #: also bends the rows whose terms are small.
+    noise: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def attainable(self) -> tuple[float, float]:
+        return max(self.residuals[0], self.noise[0]), max(self.residuals[1], self.noise[1])
 
     def excess(self, defect: Defect) -> float:
         """Return the worst error as a multiple of its allowance; infinite if not a number."""
-        errors = np.array([*defect.total, defect.effect]) / [*self.residuals, self.gap]
+        errors = np.array([*defect.total, defect.effect]) / [*self.attainable, self.gap]
         return float(np.nan_to_num(errors.max(), nan=np.inf, posinf=np.inf))
 
 
@@ -59,7 +60,7 @@ class Newton:
             self._primal_share * dual / primal,
             self._dual_share * primal / dual,
             max(mu, 0.0) * relaxed,
-            primal * T("FREE", 1.0),
+            primal,
         )
         return self._added
 
@@ -75,7 +76,6 @@ class Newton:
         if self.kkt.approximate:
             return step, 0.0 if np.isfinite(excess) else excess
         self._adapt(defect, allowed)
-        self.last = (excess, defect, allowed)
         # A plain step needs no memory, and is mostly enough.
         for plain in (True, False):
             if not 1.0 < excess < np.inf:
@@ -83,14 +83,16 @@ class Newton:
             if plain:
                 self.solve(passes.cu, _CORRECTION_TOLERANCE)
             else:
-                passes.cu[:] = self.correction(passes.cu, allowed.residuals)
+                passes.cu[:] = self.correction(passes.cu, allowed.attainable)
             step = passes.complete_refined()
             passes.accept()
             excess = allowed.excess(passes.defect(self._added))
         return step, excess
 
-    def correction(self, residual: Floats, allowed: tuple[float, float]) -> Floats:
-        """Solve with the matrix that has no regularisation, to errors in constraints and costs."""
+    def correction(
+        self, residual: Floats, allowed: tuple[float, float], *, regularised: bool = False
+    ) -> Floats:
+        """Solve with the Newton matrix, to given errors in the constraints and in the costs."""
         passes, layout = self._passes, self._passes.form.layout
         comm = passes.form.tree.comm
         limits = list(zip(layout.sections, allowed[::-1] * 2, strict=True))
@@ -100,6 +102,8 @@ class Newton:
 
         def multiply(direction: Floats) -> Floats:
             image = passes.form.matrix.multiply(direction)
+            if regularised:
+                return image + passes.diagonal * direction
             for section, sign in zip(layout.sections, (1.0, -1.0), strict=False):
                 image[section] += sign * passes.v[section] / passes.u[section] * direction[section]
             return image
@@ -115,11 +119,14 @@ class Newton:
     def _adapt(self, defect: Defect, allowed: Allowance) -> None:
         """Lower a regularisation whose own error is too large; raise one against rounding."""
         shares = np.array([self._dual_share, self._primal_share])
-        total, rounding = (np.array(e) / allowed.residuals for e in (defect.total, defect.rounding))
-        bent = total > 2.0 * rounding
-        if defect.effect > _WARNING * allowed.gap:
-            total = np.maximum(total, defect.effect / allowed.gap)
-        shares[bent & (total > _WARNING)] *= T("DOWN", 0.03)
+        total, bent = np.array(defect.total), np.array(defect.bent)
+        explained = total <= 2.0 * bent
+        lower = bent > _WARNING * np.array(allowed.residuals)
+        lower |= explained.all() and defect.effect > _WARNING * allowed.gap
         # Rounding in the constraints comes from a tiny primal diagonal, and the other way round.
-        shares[(~bent & ~(rounding <= 1.0))[::-1] & ~(bent & (total > _WARNING))] *= T("UP", 30.0)
+        rounding = np.where(explained, 0.0, np.nan_to_num(total / allowed.attainable, nan=np.inf))
+        raised = np.clip(np.sqrt(rounding[::-1]), _ADAPTATION, _ADAPTATION**3)
+        # An error so large that the direction is useless outweighs one that refinement removes.
+        lower &= raised == _ADAPTATION
+        shares *= np.select([lower, rounding[::-1] > 1.0], [1.0 / _ADAPTATION, raised], 1.0)
         self._dual_share, self._primal_share = np.clip(shares, _LEAST_SHARE, _GREATEST_SHARE)

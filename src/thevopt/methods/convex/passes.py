@@ -18,6 +18,8 @@ _Pass = IntEnum(
 )
 #: A pass returns this many weighted sums per section, and then maxima.
 _SUMS, _FIGURES = 5, 8
+#: Some tens of roundings, as in a sum over a row.
+_ROUNDING = 1e-14
 _SCRATCH = ("r", "diagonal", "du", "dv", "cu", "cv")
 
 
@@ -37,8 +39,8 @@ class Defect:
     """A direction's error in Newton's equations, in the constraints and in the costs."""
 
     total: tuple[float, float]
-    #: The part that regularisation does not explain.
-    rounding: tuple[float, float]
+    #: The error that regularisation causes in a direction that is not refined.
+    bent: tuple[float, float]
     #: What the error does to the duality gap.
     effect: float
 
@@ -59,6 +61,11 @@ class Assessment:
     #: The mean and the largest size of the variables, and of the multipliers.
     means: tuple[float, float]
     largest: tuple[float, float]
+
+    @property
+    def noise(self) -> tuple[float, float]:
+        """The residuals that rounding alone can leave in the rows with the largest terms."""
+        return _ROUNDING * self.largest[0], _ROUNDING * self.largest[1]
 
 
 @dataclass(frozen=True)
@@ -152,9 +159,9 @@ class Passes:
         """Put in `cu` the direction's error in Newton's equations without regularisation."""
         self.form.matrix.multiply(self.du, self.cu)
         sums, most = self._collective(_Pass.DEFECT, primal=added.primal, dual=added.dual)
-        total, rounding, _ = np.maximum(most[:2], most[2:]).T
+        total, bent, _ = np.maximum(most[:2], most[2:]).T
         effect = abs(sums[0, 0] + sums[2, 0]) + abs(sums[1, 0] + sums[3, 0])
-        return Defect((total[1], total[0]), (rounding[1], rounding[0]), effect)
+        return Defect((total[1], total[0]), (bent[1], bent[0]), effect)
 
     def complete_refined(self) -> Step:
         """Turn the solution in `cu` for `defect` into the candidate."""

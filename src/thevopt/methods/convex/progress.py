@@ -19,6 +19,8 @@ _DIVERGENCE = 1e20
 #: Residuals are driven to the tolerance times the largest side or cost, but times at most this
 #: many typical ones: the largest is often a stand-in for infinity.
 _SPREAD = 10.0
+#: A row with small terms can need residuals far below the rounding of the largest, but not this far.
+_LEAST_GOAL = 1e-20
 
 
 class Progress:
@@ -29,6 +31,7 @@ class Progress:
         #: What the estimated primal residual, dual residual and gap must reach before a check.
         self._goals = np.full(3, tolerance)
         self._estimates = np.full(3, np.inf)
+        self._attainable = self._goals
         self._size = 1.0
         self._best_error = math.inf
         self._best: Floats | None = None
@@ -60,6 +63,7 @@ class Progress:
         complementarity = state.mu * form.pairs
         gap = np.maximum(abs(primal - dual), complementarity) / self._size
         self._estimates = np.array([*np.divide(state.residuals, form.largest), gap])
+        self._attainable = np.maximum(self._goals, [*np.divide(state.noise, form.largest), 0.0])
         self._note_records(np.array([*self._estimates[:2], complementarity, method.remaining]))
         error = float(np.nan_to_num(self._estimates.max(), nan=np.inf, posinf=np.inf))
         self._keep_best(method, max(error, self._tolerance))
@@ -75,7 +79,7 @@ class Progress:
 
     def is_optimal(self, method: Mehrotra) -> bool:
         """Check the latest iterate if it looks optimal, and if it is not, aim lower. Collective."""
-        if not (self._estimates <= self._goals).all():
+        if not (self._estimates <= self._attainable).all():
             return False
         checked = self._checked(method)
         errors = np.array([checked.primal_residual, checked.dual_residual, checked.gap])
@@ -85,6 +89,7 @@ class Progress:
             self.optimum = checked
             return True
         lower = 0.5 * np.maximum(self._estimates * self._tolerance / errors, 1e-3 * self._goals)
+        lower = np.clip(lower, _LEAST_GOAL, 0.5 * self._goals)
         self._goals = np.where(errors <= self._tolerance, self._goals, lower)
         if self._best_is_latest:
             self._best_error = float(errors.max())
@@ -93,7 +98,7 @@ class Progress:
 
     def is_feasible(self, method: Mehrotra) -> bool:
         """Like `is_optimal`, for the constraints alone."""
-        if not self._estimates[0] <= self._goals[0]:
+        if not self._estimates[0] <= self._attainable[0]:
             return False
         checked = self._checked(method)
         if checked.primal_residual <= self._tolerance:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +13,7 @@ from thevopt.problem.products import hessian_diagonal
 from thevopt.problem.tree import Tree
 
 #: Passes towards a geometric mean of 1, which undoes the units that the modeller chose.
-_GEOMETRIC_PASSES = int(os.environ.get("T_GEO", 2))
+_GEOMETRIC_PASSES = 2
 #: An entry this many binary orders below the largest of its line is noise, and sets no scale.
 _WIDEST_SPREAD = 20.0
 

@@ -14,7 +14,6 @@ then aims at the same complementarity in every scenario, however unlikely.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -31,7 +30,7 @@ from thevopt.problem.tree import Tree
 
 #: The least weight of a block's barrier, as a share of the mean at its depth. A scenario that is
 #: nearly impossible can still bind the first stage, and its duals must stay of ordinary size.
-_LEAST_WEIGHT = float(os.environ.get("T_LW", 1e-3))
+_LEAST_WEIGHT = 1e-3
 #: A side or a cost below this share of the largest is rounding, and says nothing about units.
 _NEGLIGIBLE = 1e-15
 
@@ -123,15 +122,15 @@ class StandardForm:
             self.layout.put(u, index, rows / np.where(scales == 0, np.inf, scales))
         return u
 
-    def sizes(self, vector: Floats, first: int) -> tuple[float, float]:
-        """Return the geometric mean and the largest of the nonzeros in every other section.
+    def _sizes(self, first: int) -> tuple[float, float]:
+        """Return the geometric mean and the largest of `q` in every other section.
 
         Each position of a batch counts once, by its mean over the blocks. Both are 1 if all vanish.
         """
         comm, means, weights = self.tree.comm, [np.zeros(0)], [np.zeros(0)]
         for tiling, lanes in zip(self.layout.tilings, self.layout.lane_weights, strict=True):
             for section in (first, first + 2):
-                view = np.abs(tiling.view(vector, section))
+                view = np.abs(tiling.view(self.q, section))
                 total = np.einsum("gkl,gl->k", view, lanes.reshape(-1, tiling.width))
                 means.append(total / lanes.sum())
                 weights.append(np.full(len(total), lanes.sum()))
@@ -209,8 +208,8 @@ class StandardForm:
             q *= self._scales[index]
             self.layout.put(self.q, index, q)
         self.constant = tree.comm.sum(constant)
-        sides, costs = (self.sizes(self.q, first) for first in (INEQUALITY, POSITIVE))
-        self.typical, self.largest = (sides[0], costs[0]), (sides[1], costs[1])
+        primal, dual = self._sizes(INEQUALITY), self._sizes(POSITIVE)
+        self.typical, self.largest = (primal[0], dual[0]), (primal[1], dual[1])
 
 
 def _barrier_weights(tree: Tree) -> list[Floats]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,9 @@ from thevopt.kkt.protocol import KKTSolver
 from thevopt.methods.convex.standard import StandardForm
 
 #: The diagonal of equations, and of free variables, in the least-squares problems.
-_LOOSE = 1e-6
+_LOOSE_EQUATION, _LOOSE_VARIABLE = 1e-6, 1e-2
 #: A limit this many times the typical one is taken as a stand-in for infinity, and not aimed at.
-_REMOTE = float(os.environ.get("T_REMOTE", 100.0))
+_REMOTE = 100.0
 #: A warm start keeps at least this share of a cold one's complementarity, to be able to move.
 _WARM_SHARE = 1e-4
 
@@ -39,8 +38,8 @@ def cold_start(form: StandardForm, kkt: KKTSolver) -> Start:
     # With a Hessian, the unit of the norms matters: this one balances it against the costs.
     unit = costs / sides
     remote = 1.0 + (np.minimum(q[inequality], 0.0) / (_REMOTE * sides)) ** 2
-    diagonal[positive], diagonal[free] = unit, unit * float(os.environ.get("T_FREE0", 1e-2))
-    diagonal[inequality], diagonal[equality] = -remote / unit, -_LOOSE / unit
+    diagonal[positive], diagonal[free] = unit, unit * _LOOSE_VARIABLE
+    diagonal[inequality], diagonal[equality] = -remote / unit, -_LOOSE_EQUATION / unit
     kkt.factor(diagonal)
 
     u, v = form.layout.zeros(), form.layout.zeros()
@@ -67,7 +66,7 @@ def cold_start(form: StandardForm, kkt: KKTSolver) -> Start:
     product = form.tree.comm.sum(np.einsum("i,i,i", weights[paired], u[paired], v[paired]))
     for pair in (primal, dual):
         total = weights[positive] @ pair[0] + weights[inequality] @ pair[1]
-        means.append(form.tree.comm.sum(total) / (form.pairs or 1.0))
+        means.append(form.tree.comm.sum(float(total)) / (form.pairs or 1.0))
     mu = product / (form.pairs or 1.0)
     for pair, other in zip((primal, dual), reversed(means), strict=True):
         for part in pair:
