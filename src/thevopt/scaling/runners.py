@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shlex
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from thevopt.errors import InputError
 from thevopt.formats.text import atomic_writer
 from thevopt.parallel.launch import end_with_parent, own_command
+from thevopt.parallel.threads import THREAD_VARIABLES
 from thevopt.scaling.study import Run, Study
 
 _ERROR_PREFIX = "thevopt: error: "
@@ -25,9 +27,17 @@ def run_here(study: Study, run: Run, srun: bool) -> None:
         words = [*_SRUN, f"--ntasks={run.ranks}", "--distribution=block,Pack", *words]
     else:
         words += ["-n", str(run.ranks)]
+    # One rank would otherwise use all the cores for BLAS, and be no fair base for a speed-up.
+    chosen = any(map(os.environ.get, THREAD_VARIABLES))
+    environment = os.environ | ({} if chosen else dict.fromkeys(THREAD_VARIABLES, "1"))
     with study.path(run, ".json").open("w") as output, study.path(run, ".log").open("w") as log:
         subprocess.run(
-            words, stdin=subprocess.DEVNULL, stdout=output, stderr=log, preexec_fn=end_with_parent()
+            words,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=log,
+            preexec_fn=end_with_parent(),
         )
     if study.result(run) is None:
         for line in study.path(run, ".log").read_text(errors="replace").splitlines():
