@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -19,13 +20,19 @@ from thevopt.problem.tree import Tree
 
 #: Quadratic batches with more unknowns than this in all are solved faster in vector lanes.
 _ACTIVE_SET_UNKNOWNS = 600
+#: A block that needs more iterations than this has no solution, as an LP will then show.
+_LANE_OPTIONS = Options(kkt="thevenin", max_iterations=150)
 
 
 class Engine:
-    """Solves a batch without ports again and again, as its costs and bounds change."""
+    """Solves a batch without ports again and again, as its costs and bounds change.
 
-    def __init__(self, count: int) -> None:
-        self._bases = KeptBases(count)
+    With `same_bounds`, only costs and Hessian values change, so one analysis serves every solve.
+    """
+
+    def __init__(self, count: int, same_bounds: bool = False) -> None:
+        self._bases, self._same_bounds = KeptBases(count), same_bounds
+        self._lanes: _Lanes | None = None
         self._previous: Result | None = None
 
     def solve(self, batch: Batch, blocks: Integers | None = None) -> Points:
@@ -38,25 +45,18 @@ class Engine:
         if chosen.count * chosen.size <= _ACTIVE_SET_UNKNOWNS:
             found = self._bases.solve(batch, blocks)
             return measured(chosen, found.values, found.duals)
-        return self._solve_in_lanes(chosen)
+        if blocks is not None or not self._same_bounds:
+            return _Lanes(chosen).solve(chosen)
+        self._lanes = self._lanes or _Lanes(batch)
+        return self._lanes.solve(batch)
 
     def insist(self, batch: Batch, blocks: Integers) -> Points:
         """Solve blocks that have a solution, though `solve` found none, one at a time."""
         points = Points.empty(batch.subset(blocks))
         for row in range(len(blocks)):
-            points.put(np.array([row]), self._solve_in_lanes(batch.subset(blocks[row : row + 1])))
+            single = batch.subset(blocks[row : row + 1])
+            points.put(np.array([row]), _Lanes(single).solve(single))
         return points
-
-    def _solve_in_lanes(self, batch: Batch) -> Points:
-        from thevopt.methods.convex import solve_convex
-
-        tree = _local_tree(batch)
-        result = solve_convex(tree, Options(kkt="thevenin"), Monitor(tree.comm))
-        if not result._solution:
-            return Points.empty(batch)
-        part = result._solution[-1]
-        points = measured(batch, part.values, part.duals)
-        return replace(points, solved=points.solved | (result.status == "optimal"))
 
     def _solve_nonlinear(self, batch: NonlinearBatch) -> Points:
         from thevopt.methods.nonconvex import solve_nonconvex
@@ -69,6 +69,31 @@ class Engine:
         part = result._solution[-1]
         solved, costs = np.array([result.status == "optimal"]), np.array([result.objective])
         return Points(solved, costs, part.values, part.reduced_costs, part.duals)
+
+
+class _Lanes:
+    """The interior-point method on all blocks of a batch at once, from their last solution."""
+
+    def __init__(self, batch: Batch) -> None:
+        from thevopt.methods.convex.solver import ConvexSolver
+
+        self._tree, self._loaded = _local_tree(batch), batch
+        self._solver = ConvexSolver(self._tree, _LANE_OPTIONS, lambda _: None)
+        # The solver lives on this process alone, so the order of closing does not matter.
+        weakref.finalize(self, self._solver.close)
+        self._previous: Result | None = None
+
+    def solve(self, batch: Batch) -> Points:
+        if batch is not self._loaded:
+            held = self._tree.batches[-1]
+            self._tree.batches[-1] = replace(held, cost=batch.cost, hessian=batch.hessian)
+            self._solver.reload()
+            self._loaded = batch
+        result = self._solver.solve(Monitor(self._tree.comm), self._previous)
+        self._previous = result if result.status == "optimal" else None
+        part = result._solution[-1]
+        points = measured(batch, part.values, part.duals)
+        return replace(points, solved=points.solved | (result.status == "optimal"))
 
 
 def _local_tree(batch: Batch) -> Tree:

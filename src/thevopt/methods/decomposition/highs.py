@@ -53,10 +53,12 @@ def load(batch: Batch, block: int = 0, highs: Any = None) -> Any:
     return highs
 
 
-def run(highs: Any) -> Outcome:
-    """Solve from the kept basis, and from scratch if that settles nothing."""
+def run(highs: Any, confirm: bool = False) -> Outcome:
+    """Solve from the kept basis, and from scratch if that fails or, with `confirm`, finds none."""
     highs.run()
-    if highs.getModelStatus().name not in _OUTCOMES and not highs.getHessianNumNz():
+    outcome = _OUTCOMES.get(highs.getModelStatus().name, "failed")
+    doubtful = outcome == "failed" or (confirm and outcome != "optimal")
+    if doubtful and not highs.getHessianNumNz():
         highs.clearSolver()
         highs.run()
     return _OUTCOMES.get(highs.getModelStatus().name, "failed")

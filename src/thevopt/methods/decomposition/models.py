@@ -20,6 +20,8 @@ from thevopt.methods.decomposition.subsystem import Verdict
 _MOST_CUTS = 256
 #: Tighter than the blocks' tolerance, so that a block never repeats a cut that the master holds.
 _MASTER_TOLERANCE = 1e-9
+#: Cuts give way by this much, or rounding in two opposite ones would exclude every drive.
+_GIVE = 1e-8
 
 Box = tuple[Floats, Floats]
 
@@ -168,7 +170,7 @@ class ValueModel(Model):
         cut = cut[np.unique(bundle[cut], return_index=True)[1]]
         pins = np.isin(owner, cut)
         entries = np.searchsorted(cut, owner[pins]), self._columns[self.coordinate[pins]]
-        places[cut] = self._add_rows(-numbers[cut], np.inf, *entries, -vectors[pins])
+        places[cut] = self._add_rows(-numbers[cut] - _GIVE, np.inf, *entries, -vectors[pins])
         self._rounds.append((places, factors[owner] * vectors))
 
     def solve(self, box: Box | None) -> Proposal:
@@ -176,7 +178,7 @@ class ValueModel(Model):
         if box is not None:
             lower, upper = np.clip(box[0], lower, upper), np.clip(box[1], lower, upper)
         self._highs.changeColsBounds(len(lower), self._columns, lower, upper)
-        outcome = run(self._highs)
+        outcome = run(self._highs, confirm=True)
         if outcome != "optimal":
             names: Any = {"infeasible": "empty", "unbounded": "open", "failed": "failed"}
             return Proposal(names[outcome], lower)
@@ -224,7 +226,7 @@ class PriceModel(Model):
         """A solved block offers the values `vector` at the cost `number`; a cut is a ray."""
         solved = np.flatnonzero(verdicts == Verdict.SOLVED)
         places = self._add_columns(
-            numbers,
+            numbers + _GIVE * self._wiring.block_units * (verdicts == Verdict.CUT),
             (0.0, np.inf),
             np.append(self._wiring.owner, solved),
             np.append(self._rows[self.coordinate], self._mixtures[solved]),
@@ -241,7 +243,7 @@ class PriceModel(Model):
             self._highs.changeColsCost(count, market, np.append(box[1], -box[0]))
         volume = np.full(count, 0.0 if box is None else np.inf)
         self._highs.changeColsBounds(count, market, np.zeros(count), volume)
-        outcome = run(self._highs)
+        outcome = run(self._highs, confirm=True)
         if outcome != "optimal":
             names: Any = {"infeasible": "open", "unbounded": "empty", "failed": "failed"}
             return Proposal(names[outcome], 0.0 * self.widths)

@@ -38,7 +38,7 @@ class Group:
 
 
 def can_fold(tree: Tree, hub: Hub) -> bool:
-    """Tell whether the tree is like a scenario tree, whose leaves can hold their past. Collective."""
+    """Tell whether the leaves can hold their past, as in a scenario tree. Collective."""
     largest = max(source.size for source in hub.sources)
 
     def objects(batch: Batch) -> bool:

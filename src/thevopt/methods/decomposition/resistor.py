@@ -19,7 +19,7 @@ _INTERVAL_GROWTH = 0.1
 #: One balancing changes a resistance by at most this factor.
 _LARGEST_CHANGE = 5.0
 #: Each net counts this share of the mean net's movement, so that one at rest follows the others.
-_SYMPATHY = 0.01
+_SYMPATHY = 0.1
 #: Balancing keeps every resistance within this factor of its first value.
 _RANGE = 1e6
 #: A Thevenin conductance is kept within this factor of the typical one: an LP's is 0 or infinite.

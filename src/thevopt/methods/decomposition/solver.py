@@ -36,7 +36,9 @@ def solve_decomposed(
     drive, master = _DRIVES[options.method], _master(tree, options)
     check_tree(tree, options.method)
     cutting = master in ("cutting-plane", "bisection")
-    network = Network(tree, fold=drive != "at_values" and master != "bisection", linear_hub=cutting)
+    # Whole scenarios stay bounded at most prices, but have more pins for a master to model.
+    fold = not cutting or (drive == "at_prices" and master != "bisection")
+    network = Network(tree, fold=fold, linear_hub=cutting)
     check_network(network, options.method, drive, master)
     limit = DEFAULT_ITERATIONS if options.max_iterations is None else options.max_iterations
     record = Record(network, monitor, options.tol or DEFAULT_TOLERANCE, limit)

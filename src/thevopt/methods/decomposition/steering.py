@@ -28,9 +28,8 @@ class TrustRegion:
         """Move and resize the box, given the true value at a proposal (infinite if cut off)."""
         promised = self._value - asked.value
         if value == np.inf:
-            if self._value == np.inf:
-                self.centre = asked.point
-        elif value < self._value:
+            return
+        if value < self._value:
             if asked.confined and self._value - value >= 0.5 * promised:
                 self._radius *= 2.0
             self.centre, self._value, self._setbacks = asked.point, value, 0

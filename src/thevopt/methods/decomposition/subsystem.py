@@ -91,7 +91,7 @@ class Programs:
         self.held = held or free
         self._units = units_of(free.weights)[:, None]
         self._pin_costs = all_rows(free.cost.take(pins), free.count)
-        self._engines = {drive: Engine(free.count) for drive in self.drives}
+        self._engines = {drive: Engine(free.count, drive != "at_values") for drive in self.drives}
         self._nearest = KeptBases(free.count)
 
     def at_values(self, values: Floats) -> Answer:
@@ -121,8 +121,7 @@ class Programs:
         if len(stuck):
             rays = KeptBases(len(own)).solve(ray_program(self._priced(own)), stuck)
             moves = rays.values[:, self.pins]
-            scales = 1.0 + np.abs(own[stuck] * moves).sum(axis=1)
-            steep = (rays.objectives < -_ROUNDING * scales) & moves.any(axis=1)
+            steep = (rays.objectives < -_ROUNDING) & moves.any(axis=1)
             verdicts[stuck[steep]] = Verdict.CUT
             points.values[stuck], points.objectives[stuck] = rays.values, rays.objectives
             lengths = np.maximum((moves**2).sum(axis=1), _FLAT)

@@ -90,7 +90,7 @@ def _solve_held(
 
 
 def _tables(patches: Sequence[Patch], units: Floats, row: int, column: int) -> list[Floats]:
-    """Return this rank's rows (two sides), columns (cost, limit) and entries (row, column, value)."""
+    """Return the rows' sides, the columns' costs and limits, and the entries as triplets."""
     rows, columns, entries = [np.zeros((0, 2))], [np.zeros((0, 2))], [np.zeros((0, 3))]
     for patch, unit in zip(patches, units, strict=True):
         width = patch.released.shape[1]
@@ -109,7 +109,7 @@ def _tables(patches: Sequence[Patch], units: Floats, row: int, column: int) -> l
 def _solve_assembled(
     local: Local, rows: Floats, columns: Floats, entries: Floats
 ) -> tuple[bool, Step, Floats, Floats]:
-    """Each violated row of the hub gets a column that can undo its violation, so zero is feasible."""
+    """Each violated row of the hub gets a column that undoes its violation, so zero is feasible."""
     n, m, released = len(local.gradient), len(local.row_room[0]), len(columns)
     excess = np.clip(0.0, *local.row_room)
     violated = np.flatnonzero(excess)

@@ -32,6 +32,8 @@ from thevopt.problem.tree import Tree
 _MOST_LINKING_VARIABLES = 2000
 #: Steps are negligible at this share of the tolerance, which leaves a margin for the final check.
 _MARGIN = 0.01
+#: A relative decrease below this is lost in the tolerances of the LPs and of the master.
+_NOISE = 1e-9
 #: The share of the predicted decrease that a step must achieve.
 _ARMIJO = 1e-4
 _HALVINGS = 30
@@ -140,7 +142,8 @@ class _Search:
                 return "optimal"
             if stop is not None:
                 return stop
-            moved = None if stationary else self._line_search(local, step, patches, at)
+            stuck = stationary and self.point.worst > _MARGIN * self._tol
+            moved = None if stuck else self._line_search(local, step, patches, at)
             if moved is not None and np.abs(moved.y).max(initial=0.0) < _RUNAWAY:
                 at = self._accept(moved, at)
             elif moved is None and self._is_optimal():
@@ -180,11 +183,9 @@ class _Search:
 
     def _negligible(self, local: Local, step: Step) -> bool:
         tolerance, point = _MARGIN * self._tol, self.point
-        return (
-            self._stationarity(local, step) <= tolerance
-            and abs(step.slope) <= tolerance * max(1.0, abs(point.objective))
-            and point.hub_violation - step.violation <= tolerance
-        )
+        gain = -step.slope / max(1.0, abs(point.objective))
+        flat = self._stationarity(local, step) <= tolerance and gain <= tolerance
+        return (flat or gain <= _NOISE) and point.hub_violation - step.violation <= tolerance
 
     def _stationarity(self, local: Local, step: Step) -> float:
         """The master's optimality conditions make `M dy` the gradient of the Lagrangian."""
