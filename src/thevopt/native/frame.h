@@ -18,7 +18,10 @@ INLINE void N(gather)(const Frame *f, i64 g, const double *vector, T *restrict t
     for (i64 s = 0; s < f->sections; s++) {
         const i64 length = f->lengths[s];
         const T *from = (const T *)(vector + f->starts[s]) + g * length;
-        for (i64 k = 0; k < length; k++) t[*position++] = from[k];
+        for (i64 k = 0; k < length; k++) {
+            N(fetch_ahead)(from + k);
+            t[*position++] = from[k];
+        }
     }
 }
 

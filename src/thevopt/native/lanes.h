@@ -35,3 +35,9 @@ INLINE double N(largest)(T x, double best)
     for (int l = 0; l < W; l++) best = LANE(x, l) > best ? LANE(x, l) : best;
     return best;
 }
+
+/* Small blocks end their runs before the processor has learnt to fetch them by itself. */
+INLINE void N(fetch_ahead)(const T *address)
+{
+    if (W > 1) __builtin_prefetch((const void *)((uintptr_t)address + 2048));
+}

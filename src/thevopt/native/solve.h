@@ -11,6 +11,7 @@ INLINE void N(forward_simple)(const Frame *f, const Factor *c, const T *inverse,
 {
     const i32 *rows = c->entry_rows;
     for (i64 j = 0, e = 0; j < c->simple; j++) {
+        N(fetch_ahead)(inverse + j);
         const T x = t[j] *= inverse[j];
         for (const i64 end = c->simple_starts[j + 1]; e < end; e++) t[rows[e]] -= ENTRY(e) * x;
     }
@@ -41,7 +42,10 @@ static void N(forward_core)(const Frame *f, const Factor *c, const T *kept, T *r
     const i64 *ends = c->column_starts + 1;
     for (i64 j = c->simple, e = 0; j < f->size; j++) {
         const T x = t[j];
-        for (const i64 end = *ends++; e < end; e++) t[rows[e]] -= l[e] * x;
+        for (const i64 end = *ends++; e < end; e++) {
+            N(fetch_ahead)(l + e);
+            t[rows[e]] -= l[e] * x;
+        }
         t[j] = x * kept[j];
     }
 }

@@ -16,6 +16,8 @@ from thevopt.methods.convex.start import Start
 _CORRECTORS = 2
 #: Among many blocks a few always cut the predictor short, so it overstates the need to centre.
 _MOST_CENTRING = 0.2
+#: A corrector aims at a step this many times as long, plus this much.
+_STRETCH, _REACH = 1.5, 0.3
 #: Steps at least this long need no corrector.
 _LONG_STEP = 0.9
 #: A corrector that adds less than this to the two steps together is the last.
@@ -24,6 +26,8 @@ _SMALL_GAIN = 0.1
 _CENTRAL_RANGE = (0.3, 5.0)
 #: The share of the way to the boundary that is taken when progress is slow, and when it is fast.
 _STEP_FRACTIONS = (0.9, 0.9999)
+#: Between those, the step stops short by this times the share of mu that a full one would leave.
+_CAUTION = 0.3
 #: The target stays above this share of the gap that is wanted: lower only harms the pivots.
 _LEAST_TARGET = 0.02
 #: The share of a residual, or of the smallest slack, by which a direction may be wrong.
@@ -58,7 +62,8 @@ class Mehrotra:
         mu = self.state.mu
         step = self._direction(wanted)
         left = 1.0 + step.change_in_mu(*self._lengths(step, 1.0)) / mu if mu else 0.0
-        self.lengths = self._lengths(step, float(np.clip(1.0 - 0.3 * left, *_STEP_FRACTIONS)))
+        fraction = float(np.clip(1.0 - _CAUTION * left, *_STEP_FRACTIONS))
+        self.lengths = self._lengths(step, fraction)
         self.passes.advance(*self.lengths)
         self.state = self._assess(mu + step.change_in_mu(*self.lengths))
 
@@ -99,7 +104,7 @@ class Mehrotra:
             lengths = self._lengths(step, 1.0)
             if min(lengths) >= _LONG_STEP:
                 break
-            primal, dual = (min(1.0, 1.5 * length + 0.3) for length in lengths)
+            primal, dual = (min(1.0, _STRETCH * length + _REACH) for length in lengths)
             self.passes.centre(primal, dual, low, high)
             self.newton.solve(self.passes.cu)
             candidate = self.passes.complete_centred()

@@ -19,7 +19,7 @@ _DIVERGENCE = 1e20
 #: Residuals are driven to the tolerance times the largest side or cost, but times at most this
 #: many typical ones: the largest is often a stand-in for infinity.
 _SPREAD = 10.0
-#: A row with small terms can need residuals far below the rounding of the largest, but not this far.
+#: A row with small terms can need a residual below the largest row's rounding, but not this low.
 _LEAST_GOAL = 1e-20
 
 
