@@ -48,7 +48,7 @@ def day_ahead(periods: int, scenarios: int, spread: bool = False) -> thevopt.Pro
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("ports", nargs="*", type=int, default=[100, 200, 400, 800, 1600, 3200])
+    parser.add_argument("ports", nargs="*", type=int, default=[200, 400, 800, 1600, 3200])
     parser.add_argument("--scenarios", type=int, default=16)
     parser.add_argument("--spread", action="store_true", help="buy dearer than power sells")
     arguments = parser.parse_args()

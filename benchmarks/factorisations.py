@@ -1,11 +1,12 @@
 """The kernel beside MUMPS in the Thevenin solver, on grids of resistors.
 
-python -m benchmarks.factorisations             one rank: the kernel against MUMPS
-mpirun -n 2 python -m benchmarks.factorisations     the kernel on one rank against MUMPS on all
+python -m benchmarks.factorisations                one rank: the kernel against MUMPS
+mpirun -n 2 python -m benchmarks.factorisations    the kernel on one rank against MUMPS on all
 """
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -53,12 +54,11 @@ def slabs(side: int, count: int) -> thevopt.Problem:
 
 
 CASES: dict[str, Callable[[], thevopt.Problem]] = {
-    "400 x 400": lambda: grid((400, 400), False),
-    "400 x 400, 400 ports": lambda: grid((400, 400), True),
+    "300 x 300": lambda: grid((300, 300), False),
     "30 x 30 x 30": lambda: grid((30, 30, 30), False),
-    "50 x 50 x 50": lambda: grid((50, 50, 50), False),
-    "40 x 40 x 40, 1,600 ports": lambda: grid((40, 40, 40), True),
-    "master of 6,300 ports": lambda: slabs(30, 6),
+    "30 x 30 x 30, 900 ports": lambda: grid((30, 30, 30), True),
+    "45 x 45 x 45": lambda: grid((45, 45, 45), False),
+    "master of 4,500 ports": lambda: slabs(30, 4),
 }
 
 
@@ -90,6 +90,8 @@ def main() -> None:
             kernel, mumps = timed(tree, "kernel"), timed(tree, "mumps")
         ratios = [figure(other / own) for own, other in zip(kernel, mumps, strict=True)]
         rows.append([name, f"{flops:.0e}", f"{kernel[1]:.3f}", *ratios])
+        if comm.rank == 0:
+            print(*rows[-1], sep="  ", file=sys.stderr)
     if comm.rank == 0:
         print(f"{hardware()}; ranks: {comm.size}. The last columns are MUMPS / kernel.\n")
         columns = ["Multiply-adds", "Kernel (s)", "First factorisation", "Later ones", "Solve"]

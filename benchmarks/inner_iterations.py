@@ -132,7 +132,7 @@ def _cell(result: thevopt.Result) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=" ".join(CASES))
-    parser.add_argument("--time-limit", type=float, default=5.0, help="seconds for each solve")
+    parser.add_argument("--time-limit", type=float, default=1.5, help="seconds for each solve")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"there is no case {min(unknown)}")
@@ -162,7 +162,9 @@ def main() -> None:
         "gmres by preconditioner": (PRECONDITIONERS, by_gmres),
     }
     if comm.rank == 0:
-        print(f"{hardware()}; ranks: {comm.size}. Outer/GMRES iterations; a dash did not converge.")
+        print(
+            f"{hardware()}; ranks: {comm.size}. Outer/GMRES iterations; a dash failed or timed out."
+        )
         for title, (columns, rows) in tables.items():
             print(f"\n{title}\n\n{table(['Case', *columns], rows)}")
 

@@ -49,8 +49,9 @@ class Analysis:
         for index, (part, link) in enumerate(zip(matrix.parts, tree.links, strict=True)):
             if distributed and link.above is None:
                 continue
-            got = self.received[index] = link.below and at[id(link.below)].received(part.places)
-            self.sent[index] = link.above and at[id(link.above)].sent(part.slots)
+            got = None if link.below is None else at[id(link.below)].received(part.places)
+            self.received[index] = got
+            self.sent[index] = None if link.above is None else at[id(link.above)].sent(part.slots)
             self.plans[index] = analyse(
                 part, *((none, none) if got is None else (got.rows, got.columns))
             )

@@ -36,7 +36,8 @@ class Assembly:
             np.arange(start, end).reshape(part.tiling.count, part.size)
             for part, start, end in zip(parts, ends, ends[1:], strict=False)
         ]
-        self._places = _joined(layout.unpack(np.arange(layout.size)), int)
+        places = np.arange(layout.size)
+        self._places = _joined([tiling.get(places) for tiling in layout.tilings], int)
         self._sources = layout.pack([1.0 * each for each in self.numbers]).astype(np.int64)
         #: The square root of each unknown's weight.
         self.units = np.sqrt(layout.weights()[self._places])

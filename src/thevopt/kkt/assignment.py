@@ -67,7 +67,7 @@ def replicated_families(view: View) -> tuple[list[Family], Flags]:
     copy is in proportion to its weight.
     """
     matrix, comm = view.assembly.matrix, view.comm
-    places = comm.share(None if comm.rank else matrix.parts[0].places)
+    places = comm.share(np.zeros(0, np.int64) if comm.rank else matrix.parts[0].places)
     port = np.zeros(view.root, bool)
     port[places] = True
     entries, rows = view.entries(np.flatnonzero(~port))

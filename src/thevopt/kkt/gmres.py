@@ -117,7 +117,7 @@ class GmresSolver:
         return self._solution.array_r.copy()
 
     def _norm(self, values: Floats) -> float:
-        return float(np.sqrt(self._comm.sum(values @ values)))
+        return float(np.sqrt(self._comm.sum(float(values @ values))))
 
 
 class PreconditionerShell:

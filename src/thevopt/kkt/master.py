@@ -23,9 +23,8 @@ class DistributedMaster:
     def __init__(self, matrix: TreeMatrix, sums: Sequence[Sum]) -> None:
         comm = matrix.comm
         root = self._root = None if comm.rank else matrix.parts[0]
-        size, places, self._weight = comm.share(
-            (0, np.zeros(0), 0.0) if root is None else (root.size, root.places, root.weights[0])
-        )
+        size, places = comm.share((0, np.zeros(0)) if root is None else (root.size, root.places))
+        self._weight = comm.share(0.0 if root is None else float(root.weights[0]))
         self._received = [each.received(places) for each in sums]
         patterns = [(each.rows, each.columns) for each in self._received]
         patterns += [(np.zeros(0, int),) * 2 if root is None else (root.rows, root.columns)]

@@ -39,9 +39,10 @@ class BlockDiagonal:
     def __init__(self, assembly: Assembly) -> None:
         view = self._view = View(assembly)
         self._subtrees = _Subtrees(view) if assembly.matrix.tree.depths > 2 else None
-        families, self._stays = (
-            assigned_families(view) if self._subtrees is None else ([], np.ones(view.root, bool))
-        )
+        families: list[Family] = []
+        self._stays = np.ones(view.root, bool)
+        if self._subtrees is None:
+            families, self._stays = assigned_families(view)
         self._blocks = Subdomains(view, [*families, *_root_family(view, self._stays)])
 
     def update(self, convex: bool) -> Floats:

@@ -10,10 +10,10 @@ from thevopt.kkt.cliques import own_cliques
 from thevopt.parallel import petsc
 from thevopt.problem.tree import Tree
 
-#: MUMPS needs this many ranks to overtake the kernel on one.
-_LEAST_RANKS = 4
-#: From this many multiply-adds, a factorisation repays MUMPS's messages and loading PETSc.
-_LEAST_FLOPS = 5e9
+#: From this many multiply-adds, MUMPS on one rank is as fast as the kernel on a definite block.
+_LEAST_FLOPS = 1.5e10
+#: There a second rank is enough. With ports or pivoting MUMPS starts 2 to 3 times behind.
+_LEAST_RANKS_IF_DEFINITE, _LEAST_RANKS = 2, 4
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Team:
     size: int
     ports: int
     flops: float
+    least_ranks: int
 
 
 def distributes_master(tree: Tree, factor: str) -> bool:
@@ -45,26 +46,30 @@ def distributes_master(tree: Tree, factor: str) -> bool:
 
 def teams(tree: Tree, plans: Mapping[int, Plan], factor: str) -> list[Team]:
     """Give the ranks without blocks to the largest factorisations. Collective."""
-    comm = tree.comm
-    least_ranks, least_flops = (2, 0.0) if factor == "mumps" else (_LEAST_RANKS, _LEAST_FLOPS)
-    if factor == "kernel" or comm.size < least_ranks or not comm.any(not tree.batches):
+    comm, forced = tree.comm, factor == "mumps"
+    if factor == "kernel" or comm.size == 1 or not comm.any(not tree.batches):
         return []
-    batches, links = tree.batches, tree.links
     own = [
-        Team(
-            [comm.rank], b, batches[b].depth, len(plan.fields["signs"]), links[b].ports, plan.flops
-        )
-        for b, plan in plans.items()
-        if batches[b].count == 1 and plan.flops > least_flops
+        _alone(tree, index, plan, forced)
+        for index, plan in plans.items()
+        if tree.batches[index].count == 1 and plan.flops > (0.0 if forced else _LEAST_FLOPS)
     ]
-    offers = comm.allgather((not batches, own))
+    offers = comm.allgather((not tree.batches, own))
     idle = [rank for rank, (free, _) in enumerate(offers) if free]
     candidates = [team for _, each in offers for team in each]
     while candidates and idle:
         slowest = max(candidates, key=lambda team: team.flops / len(team.ranks))
-        needed = max(1, least_ranks - len(slowest.ranks))
+        needed = max(1, slowest.least_ranks - len(slowest.ranks))
         if needed > len(idle):
             break
         slowest.ranks.extend(idle.pop() for _ in range(needed))
     found = [team for team in candidates if len(team.ranks) > 1]
     return found if found and petsc.has_mumps(comm) else []
+
+
+def _alone(tree: Tree, index: int, plan: Plan, forced: bool) -> Team:
+    signs, ports = plan.fields["signs"], tree.links[index].ports
+    easy = forced or (not ports and (signs > 0).all())
+    least = _LEAST_RANKS_IF_DEFINITE if easy else _LEAST_RANKS
+    depth = tree.batches[index].depth
+    return Team([tree.comm.rank], index, depth, len(signs), ports, plan.flops, least)

@@ -149,8 +149,8 @@ class TheveninSolver:
             if len(blocks):
                 self._factors.pop(index).close()
                 self._place(index, np.union1d(self._moved[index], blocks))
-        blocks = "1 block" if count == 1 else f"{count} blocks"
-        return f"static pivots have lost accuracy in {blocks}, which MUMPS now factors"
+        counted = "1 block" if count == 1 else f"{count} blocks"
+        return f"static pivots have lost accuracy in {counted}, which MUMPS now factors"
 
     def close(self) -> None:
         helpers = [] if self._helper is None else [self._helper[1]]
