@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import thevopt
 from mpi_tests.models.ngspice import needs_ngspice, operating_point
 from thevopt import InputError, InputWarning
+from thevopt.formats import spice, spice_plain
 from thevopt.formats.spice import read_netlist
 
 FORMS = """R9 a title that looks like nothing
@@ -115,6 +116,39 @@ def test_files_are_found_beside_the_file_that_names_them(tmp_path):
     (tmp_path / "my parts/corners.lib").write_text(corners + ".lib base\n.param r=4\n.endl")
     netlist = read(tmp_path, '.include "my parts/a.inc"|R2 a 0 2')
     assert sorted(netlist.resistors.values) == [0.25, 0.5]
+
+
+def elements(netlist):
+    nodes = [name.lower() for name in netlist.nodes]
+    return [
+        sorted(
+            (nodes[a], nodes[b], value, *each.names[k : k + 1])
+            for k, (a, b, value) in enumerate(zip(each.plus, each.minus, each.values, strict=True))
+        )
+        for each in (netlist.resistors, netlist.voltage_sources, netlist.current_sources)
+    ]
+
+
+NODES = st.sampled_from(["0", "GND", "a", "A", "dc", "n1_20_30", "é", "É", "x" * 97, "(a", "r=1"])
+VALUES = st.sampled_from(["1", "0", "-2e3", "1e", "1k", "R=5", "r=", "DC 5", "1e999", "{1}", ""])
+NAMES = st.sampled_from(["R{}", "r{}", " V{}", "i{}", "C{}", "*{}", "r0", "\n\tR{}"])
+
+
+@pytest.mark.filterwarnings("ignore::thevopt.InputWarning")
+@settings(max_examples=200)
+@given(st.lists(st.tuples(NAMES, NODES, NODES, VALUES), max_size=4), st.sampled_from([1, 10**6]))
+def test_reading_in_bulk_changes_nothing(tmp_path_factory, lines, chunk):
+    cards = "|".join(" ".join([name.format(k), *rest]) for k, (name, *rest) in enumerate(lines))
+    outcomes = []
+    for least in (0, 10**9):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(spice, "_BULK_CHARACTERS", least)
+            patch.setattr(spice_plain, "_CHUNK_CHARACTERS", chunk)
+            try:
+                outcomes.append(elements(read(tmp_path_factory.getbasetemp(), cards)))
+            except InputError as error:
+                outcomes.append(str(error))
+    assert outcomes[0] == outcomes[1]
 
 
 def test_linear_polynomials(tmp_path):

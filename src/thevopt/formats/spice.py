@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from thevopt.arrays import Integers
 from thevopt.errors import InputError, suggestion
 from thevopt.formats.netlist import GROUND, GROUND_NAMES, Branches, Controlled, Netlist
 from thevopt.formats.spice_deck import Card, Definition, Elements, keyword, read_deck
+from thevopt.formats.spice_plain import Plain, name_hashes, read_plain
 from thevopt.formats.spice_scope import Scope, assignments, split_parameters
 from thevopt.formats.spice_values import (
     Conditions,
@@ -37,6 +39,10 @@ _REFUSED = {
 #: Nested subcircuits multiply. A deck that expands beyond this would only fill the memory.
 _MAXIMUM_ELEMENTS = 200_000_000
 _MAXIMUM_NESTING = 100
+#: Shorter runs of elements are read faster line by line, and keep their order.
+_BULK_CHARACTERS = 2000
+#: A resistance below this is 0: its conductance would overflow in a sum.
+_SHORT_OHMS = 1e-300
 
 
 def read_netlist(paths: Sequence[Path]) -> Netlist:
@@ -68,29 +74,17 @@ class _Flattener:
         self.globals = {*GROUND_NAMES, *_global_nodes(top)}
         self.columns: dict[str, list] = {kind: [] for kind in "rvic"}
         self.controlled: list[tuple[Card, str, list[str], float, list[float], list[str]]] = []
+        self.plain: list[Plain] = []
         self.sizes: dict[int, int] = {}
 
     def expand(self, instance: _Instance) -> None:
         for run in _chosen(instance):
-            cards = _cards(run) if instance.depth else self._take_plain(run)
-            for card in cards:
-                self._element(card, instance)
-
-    def _take_plain(self, run: Elements) -> Iterator[Card]:
-        """Store lines such as `R1 a b 0.5`, which are most of a large file, and yield the rest."""
-        columns = {letter: self.columns[letter.lower()] for letter in "rviRVI"}
-        for line, content in enumerate(run.lines, run.first_line):
-            words: list = content.split()
-            try:
-                if len(words) == 4 and "_" not in words[3] and "(" not in content:
-                    words[3] = float(words[3])
-                    if math.isfinite(words[3]):
-                        columns[content[0]] += words
-                        continue
-            except (LookupError, ValueError):
-                pass
-            if words and words[0][0] != "*":
-                yield Card(content, run.path, line)
+            bulk = not instance.depth and len(run.text) >= _BULK_CHARACTERS
+            for piece in read_plain(run) if bulk else run.cards():
+                if isinstance(piece, Plain):
+                    self.plain.append(piece)
+                else:
+                    self._element(piece, instance)
 
     def _element(self, card: Card, instance: _Instance) -> None:
         words = card.words()
@@ -174,7 +168,7 @@ class _Flattener:
         if id(definition) not in self.sizes and depth < _MAXIMUM_NESTING:
             self.sizes[id(definition)] = total = 0
             runs = [run for run in definition.body if isinstance(run, Elements)]
-            for card in (card for run in runs for card in _cards(run)):
+            for card in (card for run in runs for card in run.cards()):
                 inner = None
                 if card.text.lstrip()[0] in "xX":
                     inner = _visible(definition).get(
@@ -189,12 +183,13 @@ class _Flattener:
         mentions = [self.columns[kind][end::4] for kind in "rvic" for end in (1, 2)]
         for card, _, ends, _, _, names in self.controlled:
             mentions.append(ends + names if card.text.lstrip()[0] in "egEG" else ends)
-        nodes, numbers = _number_nodes(mentions)
+        nodes, numbers = _number_nodes([*mentions, *(each.nodes for each in self.plain)])
         if len(nodes) == 1:
             raise InputError("has no circuit; note that its first line is the title", path)
+        numbers, bulk = numbers[: len(mentions)], numbers[len(mentions) :]
         resistors, sources, currents = (
-            Branches(numbers[2 * i], numbers[2 * i + 1], np.array(column[3::4], float), column[::4])
-            for i, column in enumerate(self.columns[kind] for kind in "rvi")
+            self._branches(kind, numbers[2 * k], numbers[2 * k + 1], bulk)
+            for k, kind in enumerate("rvi")
         )
         resistors, sources = _conductances(resistors, sources, self.conditions, len(nodes))
         controlled = list(self._controlled(numbers[8:], sources))
@@ -215,31 +210,51 @@ class _Flattener:
                     raise card.error(f"there is no voltage source {quoted(control)}{hint}")
             yield Controlled(name, plus, minus, kind in "eh", constant, by_voltage, by_current)
 
+    def _branches(
+        self, kind: str, plus: Integers, minus: Integers, bulk: Sequence[Integers]
+    ) -> Branches:
+        """Join the elements of one kind that were read in bulk and one by one."""
+        column = self.columns[kind]
+        ends, values, names = [], [], []
+        for plain, numbers in zip(self.plain, bulk, strict=True):
+            chosen = plain.kinds == ord(kind)
+            ends.append(numbers[plain.ends[chosen]])
+            values.append(plain.values[chosen])
+            # Only those names are kept whose currents are reported.
+            named = (kind == "v") | ((kind == "r") & (np.abs(values[-1]) < _SHORT_OHMS))
+            names += [name.decode() for name in plain.names[chosen][named].tolist()]
+        ends.append(np.column_stack([plus, minus]))
+        values.append(np.array(column[3::4], np.float64))
+        for name, value in zip(column[::4], column[3::4], strict=True):
+            if kind == "v" or (kind == "r" and abs(value) < _SHORT_OHMS):
+                names.append(name)
+        plus, minus = np.vstack(ends).T.copy()
+        return Branches(plus, minus, np.concatenate(values), names)
+
     def _refuse_duplicates(self, path: Path) -> None:
         names = [name for column in self.columns.values() for name in column[::4]]
-        names = "\n".join(names + [each[1] for each in self.controlled]).lower().split("\n")
-        if len(set(names)) == len(names):
-            return
-        _refuse_repeated_name(self.top)
-        raise InputError("two elements have the same name once subcircuits are expanded", path)
+        names = [name.lower() for name in names + [each[1] for each in self.controlled]]
+        if len(set(names)) < len(names):
+            _refuse_repeated_name(self.top)
+            raise InputError("two elements have the same name once subcircuits are expanded", path)
+        if self.plain:
+            width = max(each.names.itemsize for each in self.plain)
+            short = np.array([name.encode() for name in names if len(name) <= width], bytes)
+            hashes = [name_hashes(each) for each in (short, *(p.names for p in self.plain))]
+            if not np.diff(np.sort(np.concatenate(hashes))).all():
+                _refuse_repeated_name(self.top)
 
 
 def _refuse_repeated_name(definition: Definition) -> None:
     seen: dict[str, Card] = {}
     for run in definition.body:
-        for card in _cards(run) if isinstance(run, Elements) else ():
+        for card in run.cards() if isinstance(run, Elements) else ():
             name = card.text.split()[0]
             first = seen.setdefault(name.lower(), card)
             if first is not card:
                 raise card.error(f"{quoted(name)} is already defined, at {first.path}:{first.line}")
     for inner in definition.subcircuits.values():
         _refuse_repeated_name(inner)
-
-
-def _cards(run: Elements) -> Iterator[Card]:
-    for line, text in enumerate(run.lines, run.first_line):
-        if text.lstrip()[:1] not in ("", "*"):
-            yield Card(text, run.path, line)
 
 
 def _chosen(instance: _Instance) -> Iterator[Elements]:
@@ -288,34 +303,33 @@ def _subcircuit(name: str, definition: Definition, card: Card) -> Definition:
 
 def _number_nodes(mentions: Sequence[list[str]]) -> tuple[list[str], list[np.ndarray]]:
     """Number the nodes without regard to letter case. Each keeps one of its spellings."""
-    spellings = {"0": GROUND}
-    number = spellings.setdefault
-    raw = [np.array([number(n, len(spellings)) for n in names], np.int64) for names in mentions]
-    folded = dict.fromkeys(GROUND_NAMES, GROUND)
-    number = folded.setdefault
-    first = np.array([number(name.lower(), index) for index, name in enumerate(spellings)])
-    kept, renumbered = np.unique(first, return_inverse=True)
-    names = list(spellings)
-    return [names[index] for index in kept.tolist()], [renumbered[each] for each in raw]
+    numbers, names = dict.fromkeys(GROUND_NAMES, GROUND), ["0"]
+    number, result = numbers.setdefault, []
+    for spellings in mentions:
+        known = len(names)
+        found = np.array([number(name.lower(), len(numbers) - 1) for name in spellings], np.int64)
+        new, first = np.unique(found, return_index=True)
+        names += [spellings[index] for index in first[new >= known].tolist()]
+        result.append(found)
+    return names, result
 
 
 def _conductances(
     resistors: Branches, sources: Branches, conditions: Conditions, nodes: int
 ) -> tuple[Branches, Branches]:
-    """Turn resistances into conductances, and those of 0 ohms into sources of 0 V."""
-    with np.errstate(divide="ignore", over="ignore"):
-        values = 1.0 / resistors.values
-    open_ = np.isfinite(values)
-    shorts = resistors.take(np.flatnonzero(~open_))
+    """Turn resistances into conductances, and those of 0 ohms, which have names, into 0 V."""
+    open_ = np.abs(resistors.values) >= _SHORT_OHMS
     shunted = np.arange(1, nodes if math.isfinite(conditions.shunt) else 1)
     conductances = Branches(
         np.concatenate([resistors.plus[open_], shunted]),
         np.concatenate([resistors.minus[open_], np.full_like(shunted, GROUND)]),
-        np.concatenate([values[open_], np.full(len(shunted), 1.0 / conditions.shunt)]),
+        np.concatenate(
+            [1.0 / resistors.values[open_], np.full(len(shunted), 1.0 / conditions.shunt)]
+        ),
     )
     return conductances, Branches(
-        np.concatenate([sources.plus, shorts.plus]),
-        np.concatenate([sources.minus, shorts.minus]),
-        np.concatenate([sources.values, np.zeros(len(shorts))]),
-        [*sources.names, *shorts.names],
+        np.concatenate([sources.plus, resistors.plus[~open_]]),
+        np.concatenate([sources.minus, resistors.minus[~open_]]),
+        np.concatenate([sources.values, np.zeros(len(resistors.names))]),
+        [*sources.names, *resistors.names],
     )

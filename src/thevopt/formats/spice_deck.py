@@ -52,9 +52,14 @@ class Card:
 class Elements:
     """Consecutive lines without a command. Some may be blank or comments."""
 
-    lines: list[str]
+    text: str
     path: Path
     first_line: int
+
+    def cards(self) -> Iterator[Card]:
+        for line, text in enumerate(self.text.split("\n"), self.first_line):
+            if text.lstrip()[:1] not in ("", "*"):
+                yield Card(text, self.path, line)
 
 
 @dataclass
@@ -143,7 +148,7 @@ def _main_file(path: Path) -> Iterator[Elements | Card]:
 def _has_content(piece: Elements | Card) -> bool:
     if isinstance(piece, Card):
         return keyword(piece) != ".end"
-    return any(line.strip()[:1] not in ("", "*") for line in piece.lines)
+    return any(piece.cards())
 
 
 def _pieces(text: str, path: Path) -> Iterator[Elements | Card]:
@@ -156,14 +161,15 @@ def _pieces(text: str, path: Path) -> Iterator[Elements | Card]:
     control: Card | None = None
     start, line = 0, 1
     for match in (*_COMMAND.finditer(text), None):
-        lines = text[start : match.start() if match else None].split("\n")[1:]
+        end = match.start() if match else len(text)
+        run = Elements(text[start + 1 : end], path, line)
         if control is None:
-            yield Elements(lines, path, line)
-        elif any(each.lower().lstrip().startswith("alter") for each in lines):
+            yield run
+        elif any(each.text.lower().lstrip().startswith("alter") for each in run.cards()):
             control.warn("this .control section is not run, so its alter commands have no effect")
         if match is None:
             break
-        card = Card(match[0].strip(), path, line + len(lines))
+        card = Card(match[0].strip(), path, line + text.count("\n", start, end))
         start, line = match.end(), card.line + 1
         if keyword(card) in (".control", ".endc"):
             control = card if keyword(card) == ".control" else None

@@ -77,6 +77,7 @@ class Names(Protocol):
 Formula = Callable[[Names], float]
 
 
+@lru_cache(maxsize=4096)
 def number(word: str) -> float | None:
     """Read `10kOhm`, `1MEG` or `2.5e-3`. Return None if the word is no number."""
     match = _NUMBER.fullmatch(word)

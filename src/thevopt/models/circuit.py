@@ -198,7 +198,7 @@ def _extended(first: Branches, unnamed: Branches) -> Branches:
         np.concatenate([first.plus, unnamed.plus]),
         np.concatenate([first.minus, unnamed.minus]),
         np.concatenate([first.values, unnamed.values]),
-        [*first.names, *[""] * len(unnamed)],
+        [*first.names, *[""] * len(unnamed)] if len(first.names) == len(first) else (),
     )
 
 
