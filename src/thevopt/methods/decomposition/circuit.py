@@ -33,7 +33,7 @@ from thevopt.methods.decomposition.wires import STIFF, Wire
 #: Steps between attempts at the bounds that a method does not get for free.
 _PROBE_EVERY = 5
 #: A method that lacks a bound after this many steps has the problem tested for one.
-_PATIENCE = 100
+_PATIENCE = 50
 #: A step to satisfy cuts goes this far past them, so as to end strictly inside.
 _OVERSHOOT = 1.5
 

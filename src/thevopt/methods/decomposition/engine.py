@@ -20,6 +20,8 @@ from thevopt.problem.tree import Tree
 
 #: Quadratic batches with more unknowns than this in all are solved faster in vector lanes.
 _ACTIVE_SET_UNKNOWNS = 600
+#: The tolerance for an LP that is infeasible or unbounded by too little to yield a cut.
+_LENIENT = 1e-5
 #: A block that needs more iterations than this has no solution, as an LP will then show.
 _LANE_OPTIONS = Options(kkt="thevenin", max_iterations=150)
 
@@ -52,6 +54,8 @@ class Engine:
 
     def insist(self, batch: Batch, blocks: Integers) -> Points:
         """Solve blocks that have a solution, though `solve` found none, one at a time."""
+        if not len(batch.hessian):
+            return KeptBases(batch.count, _LENIENT).solve(batch, blocks)
         points = Points.empty(batch.subset(blocks))
         for row in range(len(blocks)):
             single = batch.subset(blocks[row : row + 1])

@@ -54,7 +54,7 @@ def load(batch: Batch, block: int = 0, highs: Any = None) -> Any:
 
 
 def run(highs: Any, confirm: bool = False) -> Outcome:
-    """Solve from the kept basis, and from scratch if that fails or, with `confirm`, finds none."""
+    """Solve from the kept basis. Start afresh after a failure, or to `confirm` no optimum."""
     highs.run()
     outcome = _OUTCOMES.get(highs.getModelStatus().name, "failed")
     doubtful = outcome == "failed" or (confirm and outcome != "optimal")
@@ -79,8 +79,8 @@ class KeptBases:
     Every position that differs between two calls must be among the `varying` ones.
     """
 
-    def __init__(self, count: int) -> None:
-        self._count = count
+    def __init__(self, count: int, tolerance: float = 1e-7) -> None:
+        self._count, self._tolerance = count, tolerance
         self._solvers: dict[int, tuple[Any, int]] = {}
         self._latest: Any = None
 
@@ -107,6 +107,8 @@ class KeptBases:
             donor = None if len(batch.hessian) else highs or self._latest
             basis = None if donor is None else donor.getBasis()
             highs = load(batch, block, highs)
+            highs.setOptionValue("primal_feasibility_tolerance", self._tolerance)
+            highs.setOptionValue("dual_feasibility_tolerance", self._tolerance)
             if basis is not None and basis.valid:
                 highs.setBasis(basis)
         else:

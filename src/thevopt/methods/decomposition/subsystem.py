@@ -26,7 +26,7 @@ Drive = Literal["at_values", "at_prices", "prox"]
 #: A drive this close to one that a block can answer, relative to its size, is off by rounding.
 _ROUNDING = 1e-6
 #: A direction that lowers the cost by less than this is no ray: the simplex method's tolerance.
-_FLAT = 1e-9
+_FLAT = 1e-7
 
 
 class Verdict(IntEnum):
@@ -121,13 +121,12 @@ class Programs:
         if len(stuck):
             rays = KeptBases(len(own)).solve(ray_program(self._priced(own)), stuck)
             moves = rays.values[:, self.pins]
-            steep = (rays.objectives < -_ROUNDING) & moves.any(axis=1)
+            steep = (rays.objectives < -_FLAT) & moves.any(axis=1)
             verdicts[stuck[steep]] = Verdict.CUT
             points.values[stuck], points.objectives[stuck] = rays.values, rays.objectives
-            lengths = np.maximum((moves**2).sum(axis=1), _FLAT)
-            own[stuck] += (2.0 * np.minimum(rays.objectives, 0.0) * ~steep / lengths)[
-                :, None
-            ] * moves
+            # Prices that miss a ray by rounding move onto it.
+            misses = np.minimum(rays.objectives, 0.0) * ~steep
+            own[stuck] += moves * (misses / np.maximum((moves**2).sum(axis=1), _ROUNDING))[:, None]
             self._retry(engine, self._priced(own), stuck[~steep], points, verdicts)
         values = points.values[:, self.pins]
         costs = self._units[:, 0] * (points.objectives + (own * values).sum(axis=1))

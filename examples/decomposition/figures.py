@@ -1,0 +1,24 @@
+"""What these examples share: following a solve, and saving a figure in the working folder."""
+
+from matplotlib.figure import Figure
+
+import thevopt
+from thevopt.parallel.world import communicator
+
+
+def follow(problem, **options):
+    """Return the result, and each figure of the log as a list over the iterations."""
+    log = []
+    result = thevopt.solve(problem, callback=lambda step: log.append(step.figures), **options)
+    return result, {name: [figures[name] for figures in log] for name in log[0]}
+
+
+def panels(rows, columns):
+    figure = Figure(figsize=(5 * columns, 3.6 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns)
+
+
+def finish(figure, path, *lines):
+    if communicator(None).rank == 0:
+        figure.savefig(path)
+        print(*lines, f"wrote {path}", sep="\n")
