@@ -127,7 +127,9 @@ def read_case(path: str | os.PathLike[str]) -> Case:
     fields.refuse_extensions()
     case = Case(
         fields.base_mva(),
-        *(fields.table(name) for name in ("bus", "gen", "branch")),
+        fields.table("bus"),
+        fields.table("gen"),
+        fields.table("branch"),
         gencost=fields.matrix("gencost", Cost.COST),
         dcline=fields.table("dcline", required=False),
         dclinecost=fields.matrix("dclinecost", Cost.COST, required=False),

@@ -25,6 +25,7 @@ _TOKEN = re.compile(
     r"(?P<number>(?:\d+(?:\.(?![*/^]|\.\.)\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?)"
     r"|(?P<name>[A-Za-z]\w*(?:\.[A-Za-z]\w*)*)|(?P<symbol>\.[*/^]|[\s\S])"
 )
+_IDLE_LINES = re.compile(r"(?:[^\S\n]*(?:[%#].*)?\n)*")
 _STRING = re.compile(r"'(?:[^'\n]|'')*'|\"(?:[^\"\n]|\"\")*\"")
 _COMMENT = re.compile(r"%.*")
 _BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*\n.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
@@ -41,7 +42,13 @@ _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
     "atan": np.arctan,
 }
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
-_OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
+_OPERATORS: dict[str, np.ufunc] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+}
 #: The longest range and the deepest brackets, so that a damaged file cannot exhaust the memory.
 _LONGEST_RANGE = 10**7
 _DEEPEST = 40
@@ -122,7 +129,11 @@ class _Interpreter(_Tokens):
     def run(self) -> Workspace:
         finished = False
         while self.word:
-            if self.take("\n", ";", ","):
+            if self.word == "\n":
+                idle = _IDLE_LINES.match(self.text, self.end)
+                self.advance(idle.end() if idle else None)
+                continue
+            if self.take(";", ","):
                 continue
             if self.take("end", "return", "endfunction"):
                 finished = True

@@ -103,7 +103,8 @@ class PowerEquations:
         return self._flows
 
     def _by_bus(self, arcs: Floats) -> Floats:
-        return np.bincount(self.branches.ends.ravel(), arcs.ravel(), len(self.nodes.angle))
+        sums = np.bincount(self.branches.ends.ravel(), arcs.ravel(), len(self.nodes.angle))
+        return sums.astype(np.float64, copy=False)
 
     def values(self, v: Floats) -> tuple[float, Floats]:
         flows, rows = self._at(v), np.zeros(self.rows)

@@ -147,7 +147,7 @@ def _areas(grid: Grid, division: Division, case: Case) -> Columns:
     order = np.argsort(area, kind="stable")
     firsts = np.searchsorted(area[order], np.arange(len(labels)))
 
-    def over_areas(reduction: np.ufunc, by_bus: Floats) -> Floats:
+    def over_areas(reduction: np.ufunc, by_bus: np.ndarray) -> Floats:
         return reduction.reduceat(by_bus[live][order], firsts)
 
     leaving = case.branch[ties][:, [Branch.PF, Branch.PT]].ravel()

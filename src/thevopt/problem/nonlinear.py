@@ -20,9 +20,13 @@ class Functions(Protocol):
     not defined it gives NaN. The caller changes no array that it gets.
     """
 
-    #: How many leading entries of the batch's `matrix`, and of its `hessian`, are theirs.
-    jacobian_entries: int
-    hessian_entries: int
+    @property
+    def jacobian_entries(self) -> int:
+        """How many leading entries of the batch's `matrix` are theirs."""
+
+    @property
+    def hessian_entries(self) -> int:
+        """How many leading entries of the batch's `hessian` are theirs."""
 
     def values(self, v: Floats) -> tuple[float, Floats]:
         """Return the objective and the leading rows."""

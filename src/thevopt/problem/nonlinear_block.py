@@ -179,7 +179,7 @@ class NonlinearBlock:
             plain.constraints + np.arange(len(copies)), copies, Values(np.ones(len(copies)))
         )
         names = plain.constraint_names
-        changes = {
+        changes: dict[str, Any] = {
             "matrix": Entries.joined(
                 [_empty(functions.row_places[first.rows], first.columns), ties]
             ),

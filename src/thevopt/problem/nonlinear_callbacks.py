@@ -43,7 +43,8 @@ class Pattern:
         self._check_shape(values.shape)
         if self._listed is None:
             return values.ravel()[self._kept]
-        return self._placed(*np.nonzero(values), values[values != 0.0])
+        rows, columns = np.nonzero(values)
+        return self._placed(rows, columns, values[rows, columns])
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if tuple(shape) != self.shape:

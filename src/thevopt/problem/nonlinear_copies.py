@@ -31,9 +31,9 @@ def copying(
     def child_at(index: int) -> Any:
         child, own = blocks(index), ties.get(index, [])
         if isinstance(child, Problem):
-            child = copy.copy(child)
-            child._root = _Copied(child._root, own, len(originals))
-            return child
+            nested: Any = copy.copy(child)
+            nested._root = _Copied(child._root, own, len(originals))
+            return nested
         return _Copied(child, own, len(originals)) if hasattr(child, "_batch") else child
 
     return child_at

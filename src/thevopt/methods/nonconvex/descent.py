@@ -27,6 +27,8 @@ _BLOCKED_STEPS, _FILTER_RESETS = 5, 5
 #: At a clear violation, a multiplier this large or this many short steps call for restoration.
 _CLEARLY_INFEASIBLE, _DIVERGED_MULTIPLIER = 1e-4, 1e8
 _SHORT_STEP, _SHORT_STEPS = 1e-3, 8
+#: A direction that fails and reaches farther than this is tried again with a shift.
+_FARTHEST = 1e4
 
 
 @dataclass(frozen=True)
@@ -78,27 +80,37 @@ class Descent:
                 return True
         if self._lower_the_error(direction):
             return True
+        if self._reach(direction) > _FARTHEST:
+            shorter = self._direction(_FARTHEST)
+            if shorter is not None and self._search(shorter):
+                return True
         system = self.newton.system
         return system.solver.approximate and system.strengthen() and self.iterate(least_mu)
 
-    def _direction(self) -> Direction | None:
+    def _direction(self, farthest: float = np.inf) -> Direction | None:
         for _ in self.newton.factorisations(self.point):
             if self.barrier.free:
                 direction = self._predict_and_correct()
             else:
                 direction = self.newton.direction(self.barrier.mu)
-            if self.newton.acceptable(direction):
+            if self.newton.acceptable(direction) and self._reach(direction) <= farthest:
                 return direction
             if not direction.accurate and self.newton.system.strengthen():
-                return self._direction()
+                return self._direction(farthest)
         return None
+
+    def _reach(self, direction: Direction) -> float:
+        """Return the length of a direction relative to the point."""
+        return self.comm.max(
+            (np.abs(direction.w) / (1.0 + np.abs(self.point.primal.w))).max(initial=0.0)
+        )
 
     def _predict_and_correct(self) -> Direction:
         """Choose the barrier parameter by a probe, and correct for its curvature (Mehrotra)."""
         gaps, z, barrier = self.point.primal.gaps, self.point.z, self.barrier
         affine = self.newton.direction(0.0, tolerance=ROUGH)
         primal, dual = self._lengths(affine, 1.0)
-        reached = self.comm.sum((gaps + primal * affine.gaps) @ (z + dual * affine.z))
+        reached = self.comm.sum(np.dot(gaps + primal * affine.gaps, z + dual * affine.z))
         barrier.probe(self.errors, reached / self.program.counts[0])
         bend = (primal * dual) * affine.gaps * affine.z
         return self.newton.direction(barrier.mu, bend=bend)
@@ -124,7 +136,7 @@ class Descent:
         slope = self.point.gradient @ direction.w
         slope += mu * (self.program.damping - 1.0 / primal.gaps) @ direction.gaps
         moves = np.count_nonzero(np.abs(direction.w) > _TINY_STEP * (1.0 + np.abs(primal.w)))
-        slope, moves = self.comm.allreduce([slope, moves])
+        slope, moves = self.comm.allreduce([float(slope), moves])
         tiny = not moves and self.errors.primal < _CLEARLY_INFEASIBLE
         return Search(self.filter, mu, primal.violation, primal.merit(mu), float(slope)), tiny
 

@@ -80,9 +80,9 @@ class Search:
         shortest = _VIOLATION_MARGIN
         if self.slope < 0.0:
             fall, violation = np.float64(-self.slope), np.float64(self.violation)
-            shortest = min(shortest, _MERIT_MARGIN * violation / fall)
+            shortest = min(shortest, float(_MERIT_MARGIN * violation / fall))
             if violation <= self.filter.small:
-                shortest = min(shortest, violation**_VIOLATION_POWER / fall**_SLOPE_POWER)
+                shortest = min(shortest, float(violation**_VIOLATION_POWER / fall**_SLOPE_POWER))
         return max(_STEP_SAFETY * shortest, _SHORTEST_STEP)
 
 

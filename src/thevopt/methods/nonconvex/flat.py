@@ -67,7 +67,7 @@ class FlatProblem:
         """Return each batch's part of a vector of variables, with one row per block."""
         return self._split(vector, self._variable_ends)
 
-    def by_rows(self, vector: Floats) -> list[Floats]:
+    def by_rows(self, vector: np.ndarray) -> list[Floats]:
         return self._split(vector, self._row_ends)
 
     def _split(self, vector: Floats, ends: Integers) -> list[Floats]:

@@ -129,10 +129,10 @@ class Program:
         residuals = self.scales * evaluation.rows - self.targets
         residuals += self.on_rows(self.extra_signs * w[n:])
         objective = self.factor * evaluation.objective + self.extra_costs @ w[n:]
-        if self.pull is not None:
+        if self.pull is not None and self.centre is not None:
             objective += 0.5 * self.pull @ (w[:n] - self.centre) ** 2
         barrier = self.damping @ gaps - np.log(gaps).sum()
-        sums = [evaluation.objective, objective, np.abs(residuals).sum(), barrier]
+        sums = np.array([evaluation.objective, objective, np.abs(residuals).sum(), barrier])
         return Trial(w, gaps, evaluation, residuals, *self.flat.comm.allreduce(sums).tolist())
 
     def point(
@@ -144,7 +144,7 @@ class Program:
         prices = flat.spread(self.scales * y, rows=True)
         hessians = flat.hessians(primal.evaluation, self.factor, prices)
         gradient = np.concatenate([self.factor * slopes.gradient, self.extra_costs])
-        if self.pull is not None:
+        if self.pull is not None and self.centre is not None:
             gradient[:n] += self.pull * (primal.w[:n] - self.centre)
         forces = flat.transposed_product(slopes.jacobians, prices)
         lagrangian = gradient + np.concatenate([forces, self.extra_signs * y[self.extra_rows]])

@@ -17,7 +17,7 @@ from thevopt.problem.options import Options
 
 #: What the factored matrix adds to the diagonal, so that pivots may be taken in any order.
 #: Refinement removes it again. Like the next, it is relative to the equilibrated matrix.
-_REGULARISATION = 1e-8
+_REGULARISATION = 1e-7
 #: What stays on the rows' diagonal, so that dependent rows leave the multipliers bounded.
 _DUAL_PROXIMITY = 1e-12
 #: Equilibration goes on from the last matrix's units until none changes by this factor.
@@ -184,7 +184,7 @@ class System:
     def curvature(self, dx: Floats) -> float:
         """Return dx' H dx."""
         vector = self._packed(np.concatenate([dx, np.zeros(self._flat.m)]))
-        return self._flat.comm.sum((vector * self._real) @ self._matrix.multiply(vector))
+        return self._flat.comm.sum(np.dot(vector * self._real, self._matrix.multiply(vector)))
 
     def close(self) -> None:
         self.solver.close()
