@@ -1,10 +1,10 @@
 """Run mpi-sppy with HiGHS on a two-stage LP that `benchmarks.decomposition` has saved.
 
-    mpiexec -n 2 PYTHON -m mpi4py benchmarks/mpisppy_peer.py DATA.npz l-shaped|hedging OPTIMUM SECONDS
+    mpiexec -n 2 PYTHON -m mpi4py mpisppy_peer.py DATA.npz l-shaped|hedging OPTIMUM SECONDS
 
-It prints JSON after each iteration. The measure favours the peer: its clock starts once the scenarios'
-Pyomo models exist, the L-shaped method stops as soon as its lower bound alone is close to the
-known optimum, and the bounds of progressive hedging are computed while its clock stands still.
+It prints JSON after each iteration. The measure favours the peer: its clock starts once the
+scenarios' Pyomo models exist, the L-shaped method stops as soon as its lower bound alone is close
+to the known optimum, and the bounds of progressive hedging are computed while its clock stands.
 """
 
 import json

@@ -82,7 +82,7 @@ def test_subgradient_steps_return_from_drives_that_have_no_answer(comm, method):
         Block([0.0], matrix=[[-1]], coupling=[[1]], row_lower=1),
     ]
     problem = Problem(Block([1.0], lower=-np.inf), blocks)
-    result, log = solved(problem, comm, method=method, step=5.0, tol=0.02, max_iterations=300)
+    _, log = solved(problem, comm, method=method, step=5.0, tol=0.02, max_iterations=300)
     assert_brackets(log, 3.0)
     assert log[-1]["objective" if method == "primal" else "bound"] == pytest.approx(3.0, abs=0.1)
     assert any(figures["primal_residual"] == np.inf for figures in log)

@@ -113,6 +113,7 @@ def _pinned(batch: Batch, hub: Hub, read: Integers, entered: Integers, copies: i
         port_constraints=_NO_PORTS,
         variable_names=None,
         constraint_names=None,
+        order=None,
     )
     free = with_start(free, n + read.shape[1], np.append(hub.start[read[0]], np.zeros(terms)))
     sides = (

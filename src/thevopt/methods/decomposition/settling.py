@@ -89,6 +89,7 @@ class _HubProx:
                 lower=Values.joined([hub.lower, constant(-np.inf, len(sums))]),
                 upper=Values.joined([hub.upper, constant(np.inf, len(sums))]),
                 matrix=Entries.joined([hub.matrix, diagonal(entered, sums, 1.0)]),
+                order=None,
             ),
             hub.variables,
             np.zeros(len(sums)),
