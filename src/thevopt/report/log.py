@@ -86,7 +86,7 @@ def cell_text(value: Any) -> str:
     )
 
 
-def _is_word(value: Any) -> bool:
+def is_word(value: Any) -> bool:
     return isinstance(value, str) and bool(value.rstrip("%").strip("+-.,0123456789"))
 
 
@@ -98,7 +98,7 @@ def table_text(table: Table) -> str:
     ]
     columns = range(len(table.columns))
     widths = [max(len(row[column]) for row in cells) for column in columns]
-    wordy = [any(_is_word(row[column]) for row in table.rows) for column in columns]
+    wordy = [any(is_word(row[column]) for row in table.rows) for column in columns]
     lines = [
         "  ".join(row[c].ljust(widths[c]) if wordy[c] else row[c].rjust(widths[c]) for c in columns)
         for row in cells
