@@ -66,6 +66,15 @@ def test_postsolve_gives_an_optimal_primal_and_dual_point(quadratic):
     assert after < 0.6 * before
 
 
+def test_a_residual_stays_in_its_row_and_out_of_the_slack():
+    matrix = [[1, -1, 1, 1], [1, 2, -1, 0], [1, 1, 3, 0]]
+    model = model_of([1, -1, 1, 0], matrix, [0, 1, 1], [0, 9e7, 9e7], 0, [9e7, 9e7, 9e7, 1])
+    _, postsolve = presolve(model)
+    assert postsolve.columns.tolist() == [0, 1, 2]
+    point = Point(np.array([1e7 + 1e-3, 1e7, 0.0]), np.zeros(3), np.zeros(len(postsolve.rows)))
+    assert postsolve.restore(point).values[3] == 0.0
+
+
 def steepest_ray(model):
     """Return the best direction of recession within the unit box."""
     sides = {k: np.where(np.isinf(getattr(model, k)), getattr(model, k), 0.0) for k in SIDES}

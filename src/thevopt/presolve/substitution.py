@@ -163,11 +163,14 @@ def _eliminate(program: Program, pivots: Triplets) -> None:
     side, cost = program.row_lower[pivots.rows], program.cost[pivots.columns]
     solved = Triplets(pivots.columns[of_row[rest.rows]], rest.columns, rest.values)
     priced = Triplets(pivots.rows[of_column[others.columns]], others.rows, others.values)
+    ends = np.array([program.lower[pivots.columns], program.upper[pivots.columns]])
+    slack = program.heights()[pivots.columns] == 1
     program.steps.append(
         _Substituted(
             program.original(pivots),
             side,
             cost,
+            np.where(slack, ends, [[-np.inf], [np.inf]]),
             Triplets(program.columns[solved.rows], program.columns[solved.columns], solved.values),
             Triplets(program.rows[priced.rows], program.rows[priced.columns], priced.values),
         )
@@ -178,7 +181,6 @@ def _eliminate(program: Program, pivots: Triplets) -> None:
     program.constant += float(program.cost @ values)
     program.cost = difference(program.cost, transposed_product(rest, prices, width))
     program.shift_rows(product(others, values, height))
-    ends = np.array([program.lower[pivots.columns], program.upper[pivots.columns]])
     bounds = difference(np.array([side, side]), pivots.values * ends)
     program.row_lower[pivots.rows], program.row_upper[pivots.rows] = np.sort(bounds, axis=0)
 
@@ -204,6 +206,9 @@ class _Substituted:
     pivots: Triplets
     side: Floats
     cost: Floats
+    #: The bounds of slacks. A row's residual must stay in the row, whose terms it is measured
+    #: against, and not move to a slack that may be far smaller.
+    limits: Floats
     #: `r'`, in the row that has the number of the pivot's column.
     rest: Triplets
     #: The rest of the pivot's column, in the row that has the number of the pivot's row.
@@ -214,6 +219,8 @@ class _Substituted:
         point.values[..., columns] = point.affine * self.side
         subtract_product(point.values, self.rest, point.values)
         point.values[..., columns] /= pivots
+        if point.affine:
+            point.values[..., columns] = np.clip(point.values[..., columns], *self.limits)
         scaled = pivots * point.duals[..., rows]
         point.reduced_costs[..., columns] = -scaled
         point.duals[..., rows] = scaled + point.costs(self.cost)
