@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import io
 import re
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -132,7 +133,7 @@ def _cell(result: thevopt.Result) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=" ".join(CASES))
-    parser.add_argument("--time-limit", type=float, default=1.5, help="seconds for each solve")
+    parser.add_argument("--time-limit", type=float, default=1.0, help="seconds for each solve")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"there is no case {min(unknown)}")
@@ -149,6 +150,8 @@ def main() -> None:
         by_gmres.append([name, *(trials.cell("gmres", each) for each in PRECONDITIONERS)])
         schur, diagonal = (trials.cell("refine", each) for each in PRECONDITIONERS[2:])
         by_refinement.append([name, schur, paper[3], diagonal, paper[4]])
+        if comm.rank == 0:
+            print(*inner[-1], *by_refinement[-1][1:], *by_gmres[-1][1:], sep=" | ", file=sys.stderr)
     tables = {
         "Sizes (Table 1)": (["Blocks", "Ports", "Variables", "Constraints"], sizes),
         "Inner iterations (Tables 2 and 3)": (

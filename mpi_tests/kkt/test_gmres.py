@@ -6,6 +6,7 @@ import io
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -219,6 +220,32 @@ def test_memory_is_flat_over_repeated_solves(comm, options):
         gc.collect()
         sizes.append(heap_in_use())
     assert comm.max(sizes[-1] - sizes[1]) < 2e5
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize(("option", "value"), [("ksp_type", "gmers"), ("pc_type", "ilu")])
+def test_a_wrong_petsc_option_is_an_input_error(comm, option, value):
+    need_petsc(comm)
+    options = petsc.module().Options()
+    options[option] = value
+    try:
+        with pytest.raises(thevopt.InputError, match=f"(?i)PETSc cannot use.*{value}"):
+            thevopt.solve(day_ahead(5, 2), kkt="gmres")
+    finally:
+        del options[option]
+
+
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize("name", ["block-diagonal", "replicate", "schur", "diagonal"])
+def test_roots_without_variables_or_without_anything(comm, name):
+    """Minimise the sum of x_i^2 / 2 - i x_i: x_i = i, or i - 1 if their sum must be 3."""
+    need_petsc(comm)
+    free = [Block([-i], hessian=[[1.0]], lower=-np.inf) for i in (1.0, 2.0, 3.0)]
+    linked = [replace(block, contribution=[[1.0]]) for block in free]
+    total = Block(row_lower=[3.0], row_upper=[3.0])
+    for problem, optimum in [(Problem(None, free), -7.0), (Problem(total, linked), -5.5)]:
+        result = thevopt.solve(problem, kkt="gmres", preconditioner=name)
+        assert (result.status, result.objective) == ("optimal", pytest.approx(optimum))
 
 
 def test_petsc_options_and_names(run):

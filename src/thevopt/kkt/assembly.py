@@ -72,6 +72,8 @@ class Assembly:
         ends = np.stack([rows[self._saddle], columns[self._saddle]]) - self.first
         self._variables, self._constraints = np.where(self.signs[ends[0]] > 0, ends, ends[::-1])
         self._in, self._out = self.mat.createVecs()
+        #: The method's own array, as of the latest `refill`.
+        self.diagonal = np.zeros(0)
         #: Rough sizes of each pivot within its block, and of what the equivalents of
         #: a port's blocks would add to its diagonal.
         self.pivots, self.equivalents = np.ones(self.size), np.zeros(self.size)

@@ -46,7 +46,7 @@ def make_solver(matrix: TreeMatrix, options: Options, note: Note) -> KKTSolver:
             note(f"MUMPS factors the master on all {comm.size} ranks")
         if solver.teams:
             helpers = sum(len(team.ranks) - 1 for team in solver.teams)
-            note(f"ranks without blocks help to factor the largest by MUMPS: {helpers} of them")
+            note(f"MUMPS shares the largest factorisations with idle ranks: {helpers}")
         return solver
 
     if options.kkt == "thevenin":

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from thevopt.arrays import Floats
+from thevopt.errors import InputError
 from thevopt.kkt.analysis import METHOD_VECTORS
 from thevopt.kkt.assembly import Assembly
 from thevopt.kkt.matrix import TreeMatrix
@@ -20,6 +21,7 @@ _TOLERANCE = 1e-10
 #: Restarts lose the few large eigenvalues that the ports cause, so they are as rare as memory
 #: allows: the basis has at most this many vectors, and on any rank at most this many bytes.
 _LONGEST_BASIS, _BASIS_BYTES, _SHORTEST_BASIS = 500, 1 << 30, 30
+_DIAGONAL_BASIS = 100
 _CYCLES = 2
 #: For one triangle's entry: both halves in PETSc, the map that refills them, a copy, and factors.
 _BYTES_PER_ENTRY = 250
@@ -47,19 +49,24 @@ class GmresSolver:
         self._pc.setPythonContext(self._shell)
         self._configure(restart_length(matrix, preconditioner))
         self.ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, divtol=1e300)
-        self.ksp.setFromOptions()
+        try:
+            self.ksp.setFromOptions()
+        except library.Error as error:
+            GmresSolver.close(self)
+            raise _refusal(error) from None
         self._user_tolerance = library.Options().hasName("ksp_rtol")
         self.krylov_iterations = 0
         #: Whether the latest solve reached its tolerance.
         self.converged = True
         self._warned = False
+        self._nothing_dropped = preconditioner != "diagonal" and not matrix.tree.sizes.ports
 
     def factor(self, diagonal: Floats, *, convex: bool = True) -> Inertia:
         self.assembly.refill(diagonal)
         used = self._pc.getType() == "python"
         counts = self._shell.update(convex) if used else np.zeros(2)
         surplus, repaired = self._comm.allreduce(counts)
-        return Inertia(int(surplus), int(repaired), exact=False)
+        return Inertia(int(surplus), int(repaired), exact=used and self._nothing_dropped)
 
     def solve(self, vector: Floats, tolerance: float = 0.0) -> None:
         side = self.assembly.side(vector)
@@ -105,7 +112,12 @@ class GmresSolver:
             self.ksp.setTolerances(rtol=tolerance)
         self._side.array[:] = side
         self._solution.array[:] = 0.0 if guess is None else guess
-        self.ksp.solve(self._side, self._solution)
+        try:
+            self.ksp.solve(self._side, self._solution)
+        except petsc.module().Error as error:
+            if self._pc.getType() == "python":
+                raise
+            raise _refusal(error) from None
         if self.ksp.getType() != "preonly":
             self.krylov_iterations += self.ksp.getIterationNumber()
         self.converged = self.ksp.getConvergedReason() > 0
@@ -149,10 +161,19 @@ class PreconditionerShell:
             self._preconditioner.close()
 
 
+def _refusal(error: Exception) -> InputError:
+    """Turn PETSc's complaint about an option into the user's mistake that it is."""
+    cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+    return InputError(f"PETSc cannot use its options: {cause}")
+
+
 def restart_length(matrix: TreeMatrix, preconditioner: str) -> int:
     """Return the vectors in GMRES's basis, each with its preconditioned twin. Collective."""
     fitting = _BASIS_BYTES // (16 * max(1, int(matrix.comm.max(matrix.layout.size))))
-    if preconditioner != "diagonal":
+    if preconditioner == "diagonal":
+        # No length is enough for it, and the cost of a cycle grows with the square.
+        fitting = min(fitting, _DIAGONAL_BASIS)
+    else:
         # The error has at most rank 2 * ports. After that only a restart removes rounding errors.
         fitting = min(fitting, 2 * matrix.tree.sizes.ports + _SHORTEST_BASIS)
     return min(_LONGEST_BASIS, max(_SHORTEST_BASIS, fitting))
