@@ -52,6 +52,8 @@ _OPERATORS: dict[str, np.ufunc] = {
 #: The longest range and the deepest brackets, so that a damaged file cannot exhaust the memory.
 _LONGEST_RANGE = 10**7
 _DEEPEST = 40
+#: All expressions together may make this many numbers, or as many for each character of the file.
+_NUMBERS, _NUMBERS_PER_CHARACTER = 20_000_000, 20
 
 
 @dataclass
@@ -125,6 +127,7 @@ class _Interpreter(_Tokens):
         self.row_lines: Callable[[int], int] | None = None
         self.last: int | None = None
         self.depth = 0
+        self.budget = max(_NUMBERS, _NUMBERS_PER_CHARACTER * len(text))
 
     def run(self) -> Workspace:
         finished = False
@@ -220,7 +223,13 @@ class _Interpreter(_Tokens):
             self.expect(",")
             columns = self.subscript(name, table.shape[1])
         self.expect(")")
+        self.spend(len(rows) * len(columns))
         return rows[:, None], columns[None, :]
+
+    def spend(self, numbers: int) -> None:
+        self.budget -= numbers
+        if self.budget < 0:
+            self.fail("the file's expressions make far more numbers than a case has")
 
     def subscript(self, name: str, length: int) -> Integers:
         if self.take(":"):
@@ -242,7 +251,9 @@ class _Interpreter(_Tokens):
         while len(parts) < 3 and self.take(":"):
             parts.append(self.sum(listed))
         self.depth -= 1
-        return parts[0] if len(parts) == 1 else self.range(parts)
+        value = parts[0] if len(parts) == 1 else self.range(parts)
+        self.spend(value.size if isinstance(value, np.ndarray) else 1)
+        return value
 
     def range(self, parts: Sequence[Value]) -> Floats:
         if any(self.numeric(part).size != 1 for part in parts):

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from thevopt.arrays import Floats
+from thevopt.errors import InputError
 from thevopt.methods.monitor import Monitor
 from thevopt.methods.nonconvex.barrier import FIRST_BARRIER, Barrier
 from thevopt.methods.nonconvex.descent import Descent, Step
@@ -48,8 +49,8 @@ _PATIENCE, _HARDLY = 30, 1e-7
 _RESTARTS = 5
 #: kappa_resto: the share of the violation at which restoration ends, the first time and later.
 _FIRST_GAIN, _LATER_GAIN = 0.9, 0.1
-#: How often the method leaves a stationary point that is not a minimum.
-_ESCAPES = 5
+#: How often the method leaves a stationary point that is not a minimum, and by what share of it.
+_ESCAPES, _ESCAPE_LENGTH = 5, 0.1
 
 
 def solve_nonconvex(
@@ -105,6 +106,15 @@ class _Solver:
         barrier = Barrier(mu, adaptive=self.program.counts[0] > 0)
         self.descent = Descent(self.program, self.system, point, barrier)
 
+    def begin_at(self, x: Floats, push: float) -> bool:
+        """Begin again near a point, unless the functions are not defined there."""
+        try:
+            point = interior_point(self.program, x, push)
+        except InputError:
+            return False
+        self.begin(with_estimated_multipliers(self.program, self.system, point))
+        return True
+
     def run(self) -> Result:
         status = self.converge()
         while status == "optimal" and self.leave_saddle(self.descent):
@@ -125,9 +135,11 @@ class _Solver:
             if status := self.verdict(previous) or stop:
                 return status
             self.iteration += 1
-            failed = self.descent.struggling() or not self.descent.iterate(self.least_mu())
-            if failed and (status := self.restore()):
-                return status
+            stalled = self.idle > _PATIENCE or self.descent.struggling()
+            if stalled or not self.descent.iterate(self.least_mu()):
+                self.idle = 0
+                if status := self.restore():
+                    return status
 
     def candidate(self, point: Point) -> _Candidate:
         quality = measure(self.program, point, self.tolerance)
@@ -183,7 +195,7 @@ class _Solver:
         )
         self.idle = self.idle + 1 if change < _HARDLY and error > 0.99 * self.least_error else 0
         self.least_error = min(self.least_error, error) if change < _HARDLY else error
-        if self.idle > _PATIENCE:
+        if self.idle > _PATIENCE and quality.primal <= _NEARLY * self.tolerance:
             self.monitor.note(f"the residuals stopped falling at {self.least_error:.1e}")
             return "numerical_failure"
         return None
@@ -255,12 +267,10 @@ class _Solver:
     def restart(self) -> Status | None:
         """Begin again at a feasible point that the filter or the multipliers hold fast."""
         self.restarts += 1
-        if self.restarts > _RESTARTS:
-            self.monitor.note("no step improves this feasible point")
-            return "numerical_failure"
-        point = interior_point(self.program, self.latest.guess.values, COLD_PUSH**2)
-        self.begin(with_estimated_multipliers(self.program, self.system, point))
-        return None
+        if self.restarts <= _RESTARTS and self.begin_at(self.latest.guess.values, COLD_PUSH**2):
+            return None
+        self.monitor.note("no step improves this feasible point")
+        return "numerical_failure"
 
     def leave_saddle(self, descent: Descent) -> bool:
         """Move downhill from a stationary point at which the Lagrangian curves down."""
@@ -272,12 +282,12 @@ class _Solver:
         direction = newton.downhill()
         if direction is None:
             return False
-        self.escapes, self.iteration = self.escapes + 1, self.iteration + 1
         x, dx = self.latest.guess.values, direction[: self.flat.n]
         longest = self.flat.comm.max((np.abs(dx) / (1.0 + np.abs(x))).max(initial=0.0))
+        if not longest or not self.begin_at(x + _ESCAPE_LENGTH * dx / longest, COLD_PUSH):
+            return False
         self.monitor.note("this stationary point is not a minimum: leaving it downhill")
-        point = interior_point(self.program, x + 0.1 * dx / longest, COLD_PUSH)
-        self.begin(with_estimated_multipliers(self.program, self.system, point))
+        self.escapes, self.iteration = self.escapes + 1, self.iteration + 1
         return True
 
     def result(self, status: Status) -> Result:
