@@ -162,13 +162,12 @@ def test_a_checkpoint_of_something_else_is_refused(saved, role, problem, options
 
 @pytest.mark.ranks(2)
 def test_a_full_disk_on_one_rank_keeps_the_last_checkpoint(comm, saved, monkeypatch):
-    def fill(stream, **_):
-        stream.write(b"half")
+    def fill(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     before = comm.share(contents(saved) if comm.rank == 0 else None)
     if comm.rank == 1:
-        monkeypatch.setattr(np, "savez", fill)
+        monkeypatch.setattr(os, "fsync", fill)
     with pytest.warns(thevopt.InputWarning, match="no space left on device; the last") as caught:
         result = thevopt.solve(newsvendor(7), resume=saved, checkpoint=saved, checkpoint_every=0)
     assert len({str(warning.message) for warning in caught}) == 1

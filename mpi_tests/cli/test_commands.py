@@ -1,4 +1,5 @@
 import os
+import signal
 import xml.etree.ElementTree
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from thevopt.cli.arguments import split_petsc_options
 from thevopt.cli.main import COMMANDS
 from thevopt.cli.progress import ReadingProgress
-from thevopt.cli.session import strict
+from thevopt.cli.session import Session, strict
 
 KEYS = {
     "status",
@@ -55,6 +56,19 @@ def test_n_starts_ranks_and_json_is_alone_on_standard_output(run, plant, tmp_pat
 def test_another_status_has_exit_code_1(call, plant):
     done = call("solve", "--max-iterations", 2, *plant.files, "--json", "-q")
     assert (done.returncode, done.json["status"], done.stderr) == (1, "iteration_limit", "")
+
+
+def test_a_signal_during_reading_waits_for_the_first_checkpoint(call, plant, tmp_path, monkeypatch):
+    read = Session.read
+
+    def signalled(session):
+        assert callable(signal.getsignal(signal.SIGTERM))
+        signal.raise_signal(signal.SIGTERM)
+        return read(session)
+
+    monkeypatch.setattr(Session, "read", signalled)
+    result = call("solve", *plant.files, "--checkpoint", tmp_path, "--json").json
+    assert (result["status"], result["checkpoint"]["saved_at"]) == ("interrupted", 0)
 
 
 def test_options_may_stand_between_the_files(call, plant):

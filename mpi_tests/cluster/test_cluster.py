@@ -21,6 +21,7 @@ pytestmark = [
     pytest.mark.skipif("THEVOPT_CLUSTER" not in os.environ, reason="run `make test-cluster`"),
 ]
 HERE = Path(__file__).parent
+UNFINISHED = ("PENDING", "RUNNING", "COMPLETING", "REQUEUED")
 HOSTS = ["node1", "node2", "node3", "node4"]
 
 
@@ -67,7 +68,7 @@ class Job:
         return path.read_text() if path.exists() else ""
 
     def wait(self, state="COMPLETED"):
-        wait_until(lambda: self.field("JobState") not in ("PENDING", "RUNNING", "COMPLETING"))
+        wait_until(lambda: self.field("JobState") not in UNFINISHED)
         assert self.field("JobState") == state, self.log()
 
     def wait_for_iteration(self, number):

@@ -7,6 +7,7 @@ and its own. Replacing that one file is what makes a new checkpoint count.
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import os
 import re
@@ -56,12 +57,14 @@ def shard_path(generation: Path, rank: int) -> Path:
 def write_shard(path: Path, arrays: Mapping[str, Any]) -> str:
     """Write arrays through to the disk, and return the file's checksum."""
     try:
+        # Written straight to a full disk, the archive would complain again when it is collected.
+        np.savez(archive := io.BytesIO(), **arrays)
         with path.open("xb") as stream:
-            np.savez(stream, **arrays)
+            stream.write(archive.getbuffer())
             stream.flush()
             os.fsync(stream.fileno())
         _sync(path.parent)
-        return _checksum(path)
+        return hashlib.sha256(archive.getbuffer()).hexdigest()
     except OSError as error:
         raise InputError(f"cannot be written: {_reason(error)}", path.parent.parent) from None
 

@@ -86,7 +86,7 @@ class FolderStore:
             kept = "; the last checkpoint is kept" if self._present else ""
             warnings.warn(InputWarning(f"no checkpoint was saved: {error}{kept}"), stacklevel=2)
         if self._comm.rank == 0:
-            files.remove_stale(self._target, self._present and self._present["generation"])
+            files.remove_stale(self._target, (self._present or {}).get("generation"))
 
     def _write(self, tree: Tree, state: State, iteration: int, folder: Path) -> dict[str, Any]:
         comm = self._comm

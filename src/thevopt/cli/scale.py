@@ -7,7 +7,7 @@ import os
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from thevopt.cli.arguments import add_reading, add_solving, option_words, solving_options
 from thevopt.errors import InputError
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("study").add_argument
-    counts = {"type": _count, "nargs": "+", "metavar": "N"}
+    counts: dict[str, Any] = {"type": _count, "nargs": "+", "metavar": "N"}
     add("--ranks", dest="counts", **counts, help="default: 1, 2, 4 ... up to this machine's cores")
     add(
         "--sizes",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import thevopt
 from thevopt.cli.arguments import add_reading, add_solving, solving_options
+from thevopt.parallel.signals import catching_signals
 from thevopt.problem.options import Options
 
 if TYPE_CHECKING:
@@ -37,6 +38,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
+    # A scheduler's warning may come while the input is read or the solution is written.
+    with catching_signals(arguments.checkpoint is not None, interrupts=False):
+        return _solve(arguments, session)
+
+
+def _solve(arguments: argparse.Namespace, session: Session) -> int:
     from thevopt import api
     from thevopt.report import outcome
 

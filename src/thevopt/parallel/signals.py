@@ -6,6 +6,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 
@@ -18,10 +19,16 @@ class Requests:
     save: bool = False
 
 
+_open: ContextVar[Requests | None] = ContextVar("requests", default=None)
+
+
 @contextmanager
-def catching_signals(checkpoints: bool) -> Iterator[Requests]:
-    """Let Ctrl-C ask for a stop; with checkpoints also SIGTERM, while SIGUSR1 asks for one."""
-    requests = Requests()
+def catching_signals(checkpoints: bool, interrupts: bool = True) -> Iterator[Requests]:
+    """Let Ctrl-C ask for a stop; with checkpoints also SIGTERM, while SIGUSR1 asks for one.
+
+    A block inside another gets the requests that came before it.
+    """
+    requests = _open.get() or Requests()
 
     def handle(number: int, _: FrameType | None) -> None:
         if number == signal.SIGUSR1:
@@ -31,12 +38,14 @@ def catching_signals(checkpoints: bool) -> Iterator[Requests]:
         else:
             requests.stop = True
 
-    caught = [signal.SIGINT, *([signal.SIGTERM, signal.SIGUSR1] if checkpoints else [])]
+    caught = [signal.SIGINT] * interrupts + [signal.SIGTERM, signal.SIGUSR1] * checkpoints
     if threading.current_thread() is not threading.main_thread():
         caught = []
     previous = {number: signal.signal(number, handle) for number in caught}
+    token = _open.set(requests if caught else None)
     try:
         yield requests
     finally:
+        _open.reset(token)
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
