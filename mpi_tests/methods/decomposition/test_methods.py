@@ -204,3 +204,25 @@ def test_published_optima(reference, name, method):
     result = thevopt.solve(thevopt.read(*row.files, **row.options), method=method)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(row.objective, rel=1e-4)
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize(
+    "options", [{"method": "prox"}, {"method": "dual", "step": 2.0, "step_rule": "constant"}]
+)
+def test_nonlinear_blocks(comm, options):
+    """Each block costs (x - 1)^2 / 2 - x, and (x1^2 + x2^2) / 4 <= 1/2 holds both at x = 1."""
+    block = thevopt.NonlinearBlock(
+        [0.5],
+        objective=lambda x: -x[0] + 0.5 * (x[0] - 1) ** 2,
+        gradient=lambda x: x - 2,
+        constraints=lambda x: 0.25 * x**2,
+        jacobian=lambda x: 0.5 * x[None, :],
+        row_lower=[],
+        row_upper=[],
+        enters=[0],
+    )
+    problem = Problem(Block(row_upper=[0.5]), [block, block])
+    result = thevopt.solve(problem, comm=comm, tol=1e-3, max_iterations=100, **options)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-2.0, rel=2e-3))
+    assert result.root.duals == pytest.approx([-2.0], abs=0.05)

@@ -201,4 +201,4 @@ class _Prober:
 
     def _hub_value(self, at: Settled) -> float:
         """Return the hub's part of the dual function: it chooses these values at these prices."""
-        return at.hub_cost + self._network.comm.sum(at.prices @ at.values)
+        return at.hub_cost + self._network.comm.sum(float(at.prices @ at.values))

@@ -117,12 +117,13 @@ def _assess_nonlinear(tree: Tree, values: Sequence[Floats], duals: Sequence[Floa
         front[:, link.column_places] = gradients - add_up(batch.matrix.columns, pulls, v.shape[1])
         front[:, link.row_places] = rows
         fronts.append(front)
-        objective += batch.weights @ costs
+        objective += float(batch.weights @ costs)
         steepest = max(steepest, np.abs(gradients).max(initial=0.0), np.abs(pulls).max(initial=0.0))
     tree.collect(fronts)
     solution, errors, slack = [], np.zeros(3), 0.0
     for batch, front, x, y in zip(tree.batches, fronts, values, duals, strict=True):
-        part = BatchSolution(batch, x, *np.hsplit(front[:, : batch.size], [batch.variables]), y)
+        reduced, activities = np.hsplit(front[:, : batch.size], [batch.variables])
+        part = BatchSolution(batch, x, reduced, activities, y)
         solution.append(part)
         *largest, idle = _errors(part)
         errors, slack = np.maximum(errors, largest), slack + idle

@@ -69,7 +69,7 @@ def _columns(entries: Entries, block: int, count: int) -> tuple[Integers, Intege
     height = int(entries.rows.max(initial=0)) + 1
     keys = entries.columns.astype(np.int64) * height + entries.rows
     places, place = np.unique(keys, return_inverse=True)
-    values = np.bincount(place, entries.values.row(block), len(places))
+    values = np.bincount(place, entries.values.row(block), len(places)).astype(np.float64)
     return np.searchsorted(places // height, np.arange(count + 1)), places % height, values
 
 

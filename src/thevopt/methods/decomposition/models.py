@@ -121,7 +121,9 @@ class ValueModel(Model):
         hub, rows = self._hub, self._unknown[self._series]
         column = self._unknown.copy()
         free = (-np.inf, np.inf)
-        column[self._series] = self._add_columns(0.0 * rows, free, np.arange(len(rows)), rows, 1.0)
+        column[self._series] = self._add_columns(
+            np.zeros(len(rows)), free, np.arange(len(rows)), rows, 1.0
+        )
         self._columns, self.coordinate = np.unique(column, return_inverse=True)
         self.widths = np.ones(len(self._columns))
         self._lower = np.append(hub.lower.shared, np.full(len(rows), -np.inf))[self._columns]
@@ -129,7 +131,7 @@ class ValueModel(Model):
         self._allocate_everything(network.constraints)
         blocks = len(wiring.block_units)
         self._bundle = np.arange(blocks) * min(blocks, _MOST_CUTS) // blocks
-        self._weights = np.bincount(self._bundle, wiring.block_units)
+        self._weights = np.bincount(self._bundle, wiring.block_units).astype(np.float64)
         self._estimates = self._add_columns(self._weights, (0.0, 0.0))
         self._has_cut = np.zeros(len(self._weights), bool)
         self._costs = costs

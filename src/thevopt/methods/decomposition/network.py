@@ -74,7 +74,7 @@ class Network:
         self.variables, self.constraints = used[used < n], used[used >= n] - n
         self.nets = len(used)
         self.block_units = _joined(group.units for group in self.groups)
-        widths = _joined(np.full(*shape) for shape in self._shapes).astype(np.int64)
+        widths = _joined(np.full(count, width) for count, width in self._shapes).astype(np.int64)
         #: Each pin's block, its net, whether that is a series net, and its block's unit.
         self.owner = np.repeat(np.arange(len(widths)), widths)
         self.net = np.searchsorted(used, unknowns)
@@ -92,8 +92,8 @@ class Network:
         )
         total = costs.sum() - (prices @ values if drive == "at_prices" else 0.0)
         counts = np.bincount(verdicts.astype(np.int64), minlength=len(Verdict))
-        total, *counts = self.comm.allreduce([total, *counts])
-        worst = Verdict(np.flatnonzero(counts).max(initial=0))
+        total, *everywhere = self.comm.allreduce([total, *counts])
+        worst = Verdict(np.flatnonzero(everywhere).max(initial=0))
         insides = [answer.inside for answer in answers]
         return Reply(verdicts, costs, values, prices, insides, worst, float(total))
 
@@ -106,7 +106,7 @@ class Network:
         ]
 
     def by_block(self, pins: Floats) -> Floats:
-        return np.bincount(self.owner, pins, len(self.block_units))
+        return np.bincount(self.owner, pins, len(self.block_units)).astype(np.float64)
 
     def by_net(self, *pins: Floats) -> Floats:
         """Return one row of sums over each net's pins for each vector. Collective."""

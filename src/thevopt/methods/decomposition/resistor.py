@@ -85,7 +85,7 @@ class Resistor(Wire):
     def _movements(self, now: Settled, values: Floats, prices: Floats) -> tuple[Floats, Floats]:
         """Return the squares of the dual and of the primal residual, in one unit: a cost."""
         g = self._conductances
-        return g * (now.values - values) ** 2, (now.prices - prices) ** 2 / g
+        return np.square(now.values - values) * g, np.square(now.prices - prices) / g
 
     def _balance(self, now: Settled, values: Floats, prices: Floats) -> None:
         """Move each net's resistance to where its two residuals, summed over time, are equal."""
@@ -102,7 +102,7 @@ class Resistor(Wire):
 
     def _coast(self, now: Settled, values: Floats, prices: Floats) -> tuple[Floats, Floats]:
         """Carry on part of the last move, and restart from rest when the residuals grow."""
-        dissipation = self.network.comm.sum(np.sum(self._movements(now, values, prices)))
+        dissipation = self.network.comm.sum(float(np.sum(self._movements(now, values, prices))))
         last, self._last = self._last, (now.values, now.prices, dissipation)
         if last is None or dissipation > last[2]:
             self._run = 0

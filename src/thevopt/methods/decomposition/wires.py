@@ -20,6 +20,8 @@ STEP_RULES: Mapping[str, Callable[[int], float]] = {
 _FIRST_MOVE = 0.3
 #: A conductance this much larger, or smaller, leaves the hub's cost next to no say in a step.
 STIFF = 1e4
+#: The spring on a nonlinear block's copy of a linking variable, as a multiple of the first step.
+_SPRING = 10.0
 
 
 class Wire:
@@ -76,12 +78,22 @@ class Stepped(Wire):
         return values - prices / conductances, conductances
 
     def drive(self, values: Floats, prices: Floats) -> Reply:
-        return self.network.ask(self.kind, values if self.kind == "at_values" else prices)
+        network = self.network
+        if network.convex or "prox" not in network.drives:
+            return network.ask(self.kind, values if self.kind == "at_values" else prices)
+        # A nonconvex Lagrangian often has no minimum. Conejo et al. fix the other blocks' variables
+        # at their last values; here a spring holds each copy near its last value.
+        springs = self.mean_conductances() * np.where(network.series, 1.0 / STIFF, _SPRING)
+        return network.ask("prox", values + prices / springs, springs)
 
     def conductances(self, reply: Reply) -> Floats:
         if self._step is None:
             levels, prices = self._size(reply.values), self._size(reply.prices / self.network.units)
             state, slope = (levels, prices) if self.kind == "at_values" else (prices, levels)
+            if not self.network.convex:
+                # Nonlinear costs do not show in the first prices, so the total sets their scale.
+                pins = self.network.comm.sum(self.network.units.sum())
+                state = max(state, abs(reply.total) / (pins * slope or 1.0))
             self._step = _FIRST_MOVE * max(state, 1.0) / (slope or 1.0)
         self._count += 1
         return self._scaled(self._step * self._rule(self._count))

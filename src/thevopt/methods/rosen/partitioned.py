@@ -104,7 +104,7 @@ class Partitioned:
         """Correct the patches for the curvature between two points, and return the hub's room."""
         step, matrix = there.y - here.y, self._own.matrix
         known = zip(self.batches, at.tangents, here.parts, there.parts, strict=True)
-        errors = [row for each, *rest in known for row in each.errors(*rest, step)]
+        errors = [row for each, line, a, b in known for row in each.errors(line, a, b, step)]
         for patch, error in zip(patches, errors, strict=True):
             patch.bend(error)
         moves = (at.hub_entries * step[matrix.columns])[None, :]

@@ -94,7 +94,7 @@ class Patch:
 
     def price(self, multipliers: Floats) -> None:
         """Take the master's unweighted multipliers of the held bounds."""
-        if len(self.held):
+        if len(self.held) and self._factors is not None:
             spread = np.bincount(self.held, multipliers, len(self._levels))
             self.duals = self.vertex.duals - self._factors.solve(spread, "T")
 
