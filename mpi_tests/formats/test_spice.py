@@ -196,7 +196,7 @@ def test_faults_name_their_line(tmp_path, cards, message):
 
 def test_subcircuits_that_multiply_without_end_are_refused(tmp_path):
     levels = [f".subckt s{k} a|X1 a s{k + 1}|X2 a s{k + 1}|.ends" for k in range(40)]
-    with pytest.raises(InputError, match="more than 200,000,000 elements"):
+    with pytest.raises(InputError, match="more than 50,000,000 elements"):
         read(tmp_path, "|".join([*levels, ".subckt s40 a|R1 a 0 1|.ends|X1 a s0"]))
 
 

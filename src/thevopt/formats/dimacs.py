@@ -14,6 +14,8 @@ from thevopt.formats.text import parse_number, quoted, read_lines
 _FORMS = {"p": "p min NODES ARCS", "n": "n NODE SUPPLY", "a": "a FROM TO LOWER UPPER COST"}
 #: More nodes than this would only fill the memory.
 _MAXIMUM_NODES = 1 << 30
+#: Nodes without an arc take no room in the file, so its size does not bound their memory.
+_IDLE_NODES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,9 @@ def read_flow(path: Path) -> FlowData:
     if len(arcs) != promised:
         hint = "; it may be cut short" if len(arcs) < promised else ""
         raise InputError(f"promises {promised:,} arcs and has {len(arcs):,}{hint}", path, header)
+    if nodes > 2 * len(arcs) + _IDLE_NODES:
+        cause = f"declares {nodes:,} nodes, of which more than {_IDLE_NODES:,} have no arc"
+        raise InputError(cause, path, header)
     tails, heads, lowers, uppers, costs = np.array(arcs, np.float64).reshape(-1, 5).T.copy()
     supplies = np.zeros(nodes)
     supplies[list(supply)] = list(supply.values())

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from thevopt.errors import InputError
+from thevopt.formats.archive import read_archive
 from thevopt.formats.text import PathLike, atomic_writer
 
 VERSION = 1
@@ -67,16 +66,12 @@ def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
 
 def _members(path: PathLike) -> dict[str, np.ndarray]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            return {
-                name.removesuffix(".npy"): np.lib.format.read_array(
-                    archive.open(name), allow_pickle=False
-                )
-                for name in archive.namelist()
-            }
+        with open(path, "rb") as stream:
+            return read_archive(stream)
     except OSError as error:
         raise InputError(
             f"cannot be read: {(error.strerror or str(error)).lower()}", path
         ) from None
-    except (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
-        raise InputError("is damaged, or is not an equivalent that thevopt saved", path) from None
+    except ValueError as error:
+        cause = f"is damaged, or is not an equivalent that thevopt saved ({error})"
+        raise InputError(cause, path) from None

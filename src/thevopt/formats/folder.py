@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import json
 import re
-import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ import numpy as np
 
 from thevopt.arrays import Integers
 from thevopt.errors import InputError
+from thevopt.formats.archive import read_archive
 from thevopt.formats.text import atomic_writer, read_text
 from thevopt.problem.batch import Batch, Entries, Values
 
@@ -131,12 +131,11 @@ def read_batch(folder: Path, file: File, index: Index) -> Batch:
     try:
         data = path.read_bytes()
         _require(zlib.crc32(data) == file.checksum, f"its checksum is not the one in {INDEX}")
-        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-            batch = _batch(archive, file)
+        batch = _batch(read_archive(io.BytesIO(data)), file)
         _check(batch, file, index)
     except OSError as error:
         raise InputError(f"cannot be read: {(error.strerror or '').lower()}", path) from None
-    except (*_FAULTS, zipfile.BadZipFile) as error:
+    except _FAULTS as error:
         raise InputError(f"is damaged: {_cause(error)}", path) from None
     return batch
 

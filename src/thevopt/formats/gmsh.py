@@ -17,7 +17,7 @@ import numpy as np
 
 from thevopt.arrays import Floats, Integers
 from thevopt.errors import InputError, InputWarning
-from thevopt.formats.text import read_text
+from thevopt.formats.text import parse_number, quoted, read_text
 
 #: Each shape's dimension and corners.
 SHAPES = {
@@ -29,6 +29,8 @@ SHAPES = {
     "wedge": (3, 6),
     "hexahedron": (3, 8),
 }
+#: meshio makes a table as long as the largest node number, however few the nodes are.
+_LARGEST_NODE = 100_000_000
 _BINARY = re.compile(rb"\s*\$MeshFormat\s+\S+\s+1\s")
 
 
@@ -105,6 +107,7 @@ def _parsed(path: Path) -> Any:
         if not _is_binary(path):
             lines = [line for line in map(str.strip, read_text(path).split("\n")) if line]
             _check_sections(lines, path)
+            _check_node_numbers(lines, path)
             source = Path(folder, "mesh.msh")
             source.write_text("\n".join([*lines, ""]), "utf-8")
         try:
@@ -123,6 +126,16 @@ def _is_binary(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as stream:
         return bool(_BINARY.match(stream.read(64)))
     return False
+
+
+def _check_node_numbers(lines: Sequence[str], path: Path) -> None:
+    """Look at the count, and at the numbers: alone on a line, or before three coordinates."""
+    apart = any(line.startswith("4.1 ") for line in lines[:5])
+    for line in lines[lines.index("$Nodes") + 1 : lines.index("$EndNodes")]:
+        words = line.split()
+        number = words[0] if len(words) == 1 or (len(words) == 4 and not apart) else ""
+        if len(number) > 2 and parse_number(number, path) > _LARGEST_NODE:
+            raise InputError(f"the node number {quoted(number)} is above {_LARGEST_NODE:,}", path)
 
 
 def _check_sections(lines: Sequence[str], path: Path) -> None:

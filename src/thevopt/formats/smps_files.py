@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from thevopt.errors import InputError
-from thevopt.formats.text import PathLike, plain_name, read_lines
+from thevopt.formats.text import PathLike, file_spellings, plain_name, read_lines
 
 _SUFFIXES = {
     "core": (".cor", ".core", ".mps", ".qps"),
@@ -57,7 +58,8 @@ def _listed(path: Path) -> list[Path]:
     names = [line.strip() for line in read_lines(path) if line.strip() and line[0] not in "*#"]
     if len(names) != len(_SUFFIXES):
         raise InputError("expected the names of a core, a time and a stoch file, one a line", path)
-    return [path.parent / name for name in names]
+    choices = ([path.parent / each for each in file_spellings(name)] for name in names)
+    return [next(filter(os.path.exists, paths), paths[0]) for paths in choices]
 
 
 def _kind_by_name(path: Path) -> str | None:

@@ -37,7 +37,7 @@ _REFUSED = {
     **dict.fromkeys("optuy", "a transmission line"),
 }
 #: Nested subcircuits multiply. A deck that expands beyond this would only fill the memory.
-_MAXIMUM_ELEMENTS = 200_000_000
+_MAXIMUM_ELEMENTS = 50_000_000
 _MAXIMUM_NESTING = 100
 #: Shorter runs of elements are read faster line by line, and keep their order.
 _BULK_CHARACTERS = 2000
@@ -76,6 +76,8 @@ class _Flattener:
         self.controlled: list[tuple[Card, str, list[str], float, list[float], list[str]]] = []
         self.plain: list[Plain] = []
         self.sizes: dict[int, int] = {}
+        #: The elements of the subcircuit instances that have been expanded.
+        self.expanded = 0
 
     def expand(self, instance: _Instance) -> None:
         for run in _chosen(instance):
@@ -87,6 +89,7 @@ class _Flattener:
                     self._element(piece, instance)
 
     def _element(self, card: Card, instance: _Instance) -> None:
+        self.expanded += bool(instance.depth)
         words = card.words()
         kind = words[0][0].lower() if words else ""
         if kind == "x":
@@ -139,10 +142,11 @@ class _Flattener:
             raise card.error(f"{quoted(card.words()[0])} needs its nodes and a subcircuit's name")
         definition = _subcircuit(words[-1], outer.definition, card)
         assert definition.header is not None
-        if self._size(definition, 0) > _MAXIMUM_ELEMENTS:
-            raise card.error(f"{quoted(words[0])} has more than {_MAXIMUM_ELEMENTS:,} elements")
+        if self.expanded + self._size(definition, 0) > _MAXIMUM_ELEMENTS:
+            raise card.error(f"subcircuits expand to more than {_MAXIMUM_ELEMENTS:,} elements")
         if outer.depth >= _MAXIMUM_NESTING:
-            raise card.error(f"subcircuit {quoted(words[-1])} contains itself")
+            cause = f"contains itself, or is nested more than {_MAXIMUM_NESTING} deep"
+            raise card.error(f"subcircuit {quoted(words[-1])} {cause}")
         (_, _, *pins), defaults = split_parameters(definition.header)
         if len(pins) != len(words) - 2:
             cause = f"subcircuit {quoted(words[-1])} has {len(pins)} pins, not {len(words) - 2}"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from thevopt.errors import InputError, InputWarning, suggestion
-from thevopt.formats.text import quoted, read_text
+from thevopt.formats.text import file_spellings, quoted, read_text
 
 _COMMENT = re.compile(r"(?:;|(?<!\S)\$|(?<!\S)//).*")
 _CONTINUATION = re.compile(r"\n[^\S\n]*\+")
@@ -21,6 +21,8 @@ _ELEMENT = re.compile(
     r"\s*(?:[rviclefgh]\S*\s+\S+\s+\S+\s+(?:dc\s+|r=)?[-+.]?\d|\.(?!title)\w)", re.I
 )
 _MAXIMUM_INCLUDE_DEPTH = 50
+#: Files that each include the next one twice would take for ever to read.
+_MAXIMUM_INCLUSIONS = 1000
 #: Commands that choose analyses or output, and leave the operating point as it is.
 _IGNORED = {
     *(".op", ".dc", ".ac", ".tran", ".noise", ".tf", ".sens", ".pz", ".disto", ".four", ".sp"),
@@ -198,8 +200,11 @@ def _joined(text: str, path: Path) -> str:
     return "\n".join(lines)
 
 
-def _expanded(pieces: Iterator[Elements | Card], open_files: tuple) -> Iterator[Elements | Card]:
+def _expanded(
+    pieces: Iterator[Elements | Card], open_files: tuple, uses: dict | None = None
+) -> Iterator[Elements | Card]:
     """Replace `.include` and `.lib` by what they name."""
+    uses = {} if uses is None else uses
     for piece in pieces:
         command = keyword(piece) if isinstance(piece, Card) else ""
         if isinstance(piece, Elements) or command not in (".include", ".inc", ".incl", ".lib"):
@@ -211,12 +216,18 @@ def _expanded(pieces: Iterator[Elements | Card], open_files: tuple) -> Iterator[
         path = _find(names[0], piece)
         section = names[1].lower() if len(names) == 2 else None
         key = path.resolve() if section is None else (path.resolve(), section)
-        if key in open_files or len(open_files) > _MAXIMUM_INCLUDE_DEPTH:
+        if key in open_files:
             raise piece.error(f"{quoted(names[0])} includes itself")
+        if len(open_files) > _MAXIMUM_INCLUDE_DEPTH:
+            raise piece.error(f"includes are nested more than {_MAXIMUM_INCLUDE_DEPTH} deep")
+        uses[key] = uses.get(key, 0) + 1
+        if uses[key] > _MAXIMUM_INCLUSIONS:
+            cause = f"{quoted(names[0])} is included more than {_MAXIMUM_INCLUSIONS:,} times"
+            raise piece.error(cause)
         inner = _pieces(read_text(path), path)
         if section is not None:
             inner = _section(inner, section, piece)
-        yield from _expanded(inner, (*open_files, key))
+        yield from _expanded(inner, (*open_files, key), uses)
 
 
 def _file_words(card: Card) -> list[str]:
@@ -225,7 +236,7 @@ def _file_words(card: Card) -> list[str]:
 
 def _find(name: str, card: Card) -> Path:
     """Look beside the including file, and then in the working directory."""
-    for spelling in (name, name.replace("\\", "/")):
+    for spelling in file_spellings(name):
         for folder in (card.path.parent, Path()):
             try:
                 path = folder / Path(spelling).expanduser()

@@ -74,6 +74,15 @@ def plain_name(path: PathLike) -> Path:
     return path.with_suffix("") if path.suffix.lower() in _COMPRESSORS else path
 
 
+def file_spellings(name: str) -> list[str]:
+    """Return what a file name inside a file may stand for, the name as written first.
+
+    It may come from Windows, and a disk has UTF-8 names even where the locale has not.
+    """
+    names = [name, name.replace("\\", "/")]
+    return list(dict.fromkeys([*names, *(os.fsdecode(each.encode()) for each in names)]))
+
+
 @contextmanager
 def reporting_progress(progress: Progress) -> Iterator[None]:
     """Have every read inside the `with` block call `progress` about once per megabyte."""
@@ -209,6 +218,8 @@ def _expanded(path: PathLike) -> Iterator[bytes]:
                 yield data
     except OSError as error:
         raise InputError(f"cannot be read: {_reason(error)}", path) from None
+    except UnicodeEncodeError:
+        raise InputError("cannot be read: this locale cannot spell its name", path) from None
     yield b""
 
 

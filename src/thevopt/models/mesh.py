@@ -29,6 +29,7 @@ from thevopt.models.network import Network, NetworkResult, Readings, Response
 from thevopt.models.subnetwork import Names, Subnetwork, place, root_matrix
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.dealing import deal
+from thevopt.parallel.memory import require_memory
 from thevopt.problem.result import Result, Rows
 from thevopt.problem.tree import Tree
 
@@ -37,13 +38,17 @@ _NODE = re.compile(r"n(\d{1,10})_(\d{1,10})_(\d{1,10})")
 _SUPPLY, _FIRST_SITE = 1, 2
 _SUPPLY_NAME = "vdd"
 _NO_SITES = np.zeros(0, np.int64)
+#: Less than building a grid takes, so only a hopeless one is refused before its analysis.
+_LEAST_BYTES_PER_NODE = 200
 
 
 def read_grid(paths: Sequence[Path], comm: Communicator, *, blocks: int | None = None) -> Grid:
     """Make the grid that a name such as `grid:1000x1000,seed=1` describes."""
     if len(paths) != 1:
         raise InputError("give one grid, and no files with it")
-    return Grid(Lattice.parse(str(paths[0]).removeprefix("grid:")), blocks, comm)
+    lattice = Lattice.parse(str(paths[0]).removeprefix("grid:"))
+    require_memory(comm, _LEAST_BYTES_PER_NODE * lattice.sites / comm.size)
+    return Grid(lattice, blocks, comm)
 
 
 class Grid(Network):
