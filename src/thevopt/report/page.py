@@ -11,7 +11,6 @@ from thevopt.errors import InputError
 from thevopt.formats.text import PathLike, atomic_writer
 from thevopt.problem.problem import Problem
 from thevopt.problem.result import Result
-from thevopt.problem.tree import Sizes
 from thevopt.report import outcome, page_views
 from thevopt.report.log import printable
 from thevopt.report.page_views import facts_panel, panel, table_panel
@@ -78,7 +77,7 @@ def write_report(problem: Problem, result: Result, path: PathLike) -> None:
             sections = {
                 "Solution": _solution(problem, result, spread),
                 "Convergence": page_views.convergence(result._history),
-                "Structure": _structure(problem, result, picture, tree.sizes),
+                "Structure": _structure(problem, result, picture),
                 "Time": page_views.times(result),
             }
             body = "".join(_section(title, panels) for title, panels in sections.items())
@@ -140,15 +139,15 @@ def _solution(problem: Problem, result: Result, spread: Spread | None) -> list[s
     return panels + [table_panel(table) for table in outcome.tables(result)]
 
 
-def _structure(problem: Problem, result: Result, picture: Picture, sizes: Sizes) -> list[str]:
+def _structure(problem: Problem, result: Result, picture: Picture) -> list[str]:
     names = ("variables", "constraints", "blocks", "ports")
     facts = {name: getattr(result, name) for name in names} | dict(result.details)
     facts |= outcome.description(problem)
     drawing = ""
     if picture.counts.any():
-        stage = " after presolve" * (sizes.variables != result.variables)
+        stage = " after presolve" * (picture.variables != result.variables)
         drawing = (
-            f"{picture.svg()}<p>{sizes.constraints:,} constraints by {sizes.variables:,} "
-            f"variables{stage}. Blue entries lie within blocks, and orange ones link them.</p>"
+            f"{picture.svg()}<p>{picture.subject}{stage}. "
+            "Blue entries lie within blocks, and orange ones link them.</p>"
         )
-    return [panel("Constraint matrix", drawing, "structure"), facts_panel("Sizes", facts)]
+    return [panel("Blocks", drawing, "structure"), facts_panel("Sizes", facts)]

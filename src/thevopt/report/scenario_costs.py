@@ -47,8 +47,8 @@ def cost_spread(tree: Tree, solution: Sequence[BatchSolution]) -> Spread | None:
         return None
     weights = weights / total
     least, greatest = comm.min(costs.min(initial=np.inf)), comm.max(costs.max(initial=-np.inf))
-    mean = comm.sum(weights @ costs)
-    deviation = comm.sum(weights @ (costs - mean) ** 2) ** 0.5
+    mean = comm.sum(float(weights @ costs))
+    deviation = comm.sum(float(weights @ (costs - mean) ** 2)) ** 0.5
     size = max(abs(least), abs(greatest), 1.0)
     # An odd share keeps equal costs off an edge, where rounding would split them.
     margins = (0.0, 0.0) if greatest - least > _SAME * size else (0.0105 * size, 0.01 * size)

@@ -32,6 +32,12 @@ class Picture:
     constraints: int
     variables: int
 
+    @property
+    def subject(self) -> str:
+        if not self.constraints:
+            return f"The Hessian of {self.variables:,} variables"
+        return f"{self.constraints:,} constraints by {self.variables:,} variables"
+
     def text(self, width: int = 64, height: int = 24) -> str:
         """Draw with `#` for entries within blocks and `+` for those in linking rows or columns."""
         own, linking = _coarsened(self.counts, height, width) > 0
@@ -49,8 +55,8 @@ class Picture:
         return (
             f'<svg xmlns="http://www.w3.org/2000/svg" role="img" viewBox="0 0 {width} {height}" '
             f'width="{_SVG_SIZE}" height="{_SVG_SIZE}" preserveAspectRatio="none" '
-            f'shape-rendering="crispEdges"><title>{self.constraints:,} constraints by '
-            f"{self.variables:,} variables: blocks in blue, linking entries in orange</title>"
+            f'shape-rendering="crispEdges"><title>{self.subject}: '
+            "blocks in blue, linking entries in orange</title>"
             f'<rect width="{width}" height="{height}" fill="#f4f4f4"/>{"".join(shapes)}</svg>'
         )
 
@@ -70,13 +76,14 @@ class Picture:
         except ImportError:
             raise InputError("needs matplotlib; an .svg picture does not", path) from None
         figure = Figure(figsize=(6, 6), layout="constrained")
-        axes = figure.subplots(subplot_kw={"xlabel": "variables", "ylabel": "constraints"})
+        rows = "constraints" if self.constraints else "variables"
+        axes = figure.subplots(subplot_kw={"xlabel": "variables", "ylabel": rows})
         axes.imshow(
             np.where(self.counts[0] > 0, 1, 2 * (self.counts[1] > 0)),
             ListedColormap(["white", *_COLOURS]),
             vmin=0,
             vmax=2,
-            extent=(0, max(self.variables, 1), max(self.constraints, 1), 0),
+            extent=(0, max(self.variables, 1), max(self.constraints or self.variables, 1), 0),
             aspect="auto",
             interpolation="nearest",
         )
@@ -86,9 +93,13 @@ class Picture:
 
 
 def density(tree: Tree, cells: int = 192) -> Picture:
-    """Count the entries in each of at most `cells` by `cells` cells. Collective."""
+    """Count the entries in each of at most `cells` by `cells` cells. Collective.
+
+    A problem without constraints, such as a circuit, has its structure in the Hessian.
+    """
     constraints, variables = tree.sizes.constraints, tree.sizes.variables
-    height, width = (max(1, min(cells, size)) for size in (constraints, variables))
+    square = not constraints
+    height, width = (max(1, min(cells, size)) for size in (constraints or variables, variables))
     own = [
         np.hstack(
             [
@@ -100,36 +111,57 @@ def density(tree: Tree, cells: int = 192) -> Picture:
     ]
     counts = np.zeros((2, height, width))
     for batch, link, *front in zip(tree.batches, tree.links, own, tree.spread(own), strict=True):
-        _count(batch, link, np.hstack(front).astype(np.int64), counts)
+        _count(batch, link, np.hstack(front).astype(np.int64), counts, square)
     return Picture(tree.comm.allreduce(counts), constraints, variables)
 
 
 def _first_places(tree: Tree) -> list[Integers]:
-    """Return each block's first column and first row in the reordered matrix. Collective."""
+    """Return each block's first column and first row in the reordered matrix. Collective.
+
+    The ranks exchange one row for each run of leaves, so most blocks cost them nothing.
+    """
     last = np.iinfo(np.int32).max
+    runs = [_run_starts(batch, link) for batch, link in zip(tree.batches, tree.links, strict=True)]
     own = [
         np.column_stack(
             [
-                batch.paths,
-                np.full((batch.count, tree.depths - batch.depth), last),
-                np.full((batch.count, 2), (batch.variables, batch.constraints)),
+                batch.paths[starts],
+                np.full((len(starts), tree.depths - batch.depth), last),
+                np.outer(np.diff(starts, append=batch.count), (batch.variables, batch.constraints)),
             ]
         ).astype(np.int64)
-        for batch in tree.batches
+        for batch, starts in zip(tree.batches, runs, strict=True)
     ]
     everyone = tree.comm.allgather(np.vstack([np.zeros((0, tree.depths + 2), np.int64), *own]))
     table = np.vstack(everyone)
     order = np.lexsort(table[:, : tree.depths].T[::-1])
     firsts = np.empty((len(table), 2), np.int64)
     firsts[order] = np.cumsum(table[order, -2:], axis=0) - table[order, -2:]
-    start = sum(len(rows) for rows in everyone[: tree.comm.rank])
-    ends = start + np.cumsum([0, *(batch.count for batch in tree.batches)])
-    return np.split(firsts, ends)[1:-1]
+    places, row = [], sum(len(rows) for rows in everyone[: tree.comm.rank])
+    for batch, starts in zip(tree.batches, runs, strict=True):
+        blocks = np.arange(batch.count)
+        run = np.searchsorted(starts, blocks, "right") - 1
+        within = np.outer(blocks - starts[run], (batch.variables, batch.constraints))
+        places.append(firsts[row + run] + within)
+        row += len(starts)
+    return places
 
 
-def _count(batch: Batch, link: Link, cells: Integers, counts: Floats) -> None:
+def _run_starts(batch: Batch, link: Link) -> Integers:
+    """Return the blocks that do not directly follow the one before them in the picture."""
+    if link.below is not None or not batch.depth:
+        return np.arange(batch.count)
+    steps = np.diff(batch.paths, axis=0)
+    follows = (steps[:, -1] == 1) & ~steps[:, :-1].any(axis=1)
+    return np.flatnonzero(np.concatenate([[True], ~follows]))
+
+
+def _count(batch: Batch, link: Link, cells: Integers, counts: Floats, square: bool) -> None:
     """Add a batch's entries, given the cell of each place in each block's front."""
     rows, columns = link.row_places[batch.matrix.rows], link.column_places[batch.matrix.columns]
+    if square:
+        ends = link.column_places[batch.hessian.rows], link.column_places[batch.hessian.columns]
+        rows, columns = np.concatenate(ends), np.concatenate(ends[::-1])
     linking = (np.maximum(rows, columns) >= batch.size) | (link.below is not None)
     _, height, width = counts.shape
     step = max(1, _CHUNK // max(len(rows), 1))
