@@ -36,6 +36,8 @@ _IMBALANCE = 1.2
 _FEW_PORTS, _MANY_PORTS = 0.1, 0.5
 #: Ports per vertex: up to the first natural blocks need no rival, up to the second they may win.
 _NEGLIGIBLE_PORTS, _NATURAL_PORTS = 0.02, 0.125
+#: Further partitions are tried once the cube of the ports is this many times the work.
+_SEARCH_COST, _SEEDS = 300.0, (1, 2, 3)
 #: Natural blocks and those from names mean something to users, so they win close contests.
 _PREFERENCE = 1.25
 
@@ -148,6 +150,10 @@ def _dissected(
     """Cut by METIS and by each index in the names, and return the cut with the fewest ports."""
     skeleton = skeleton_of(pattern, aside)
     best = skeleton.separated(skeleton.halved(parts), parts)
+    # A large master costs the cube of its size in each iteration, and cuts differ by a fifth.
+    if pattern.ports(best) ** 3 > _SEARCH_COST * pattern.work.sum():
+        others = (skeleton.separated(skeleton.halved(parts, seed), parts) for seed in _SEEDS)
+        best = min([best, *others], key=pattern.ports)
     origin, limit = "graph partitioning", _PREFERENCE * pattern.ports(best)
     for guess in indexed_parts(skeleton, names.names, names.rows, parts) if names else ():
         labels = skeleton.separated(guess, parts)
