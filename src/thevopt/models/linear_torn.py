@@ -17,7 +17,7 @@ from thevopt.models.linear_plan import Plan, Source, make_plan, original_structu
 from thevopt.models.parking import Parked
 from thevopt.parallel.comm import Communicator
 from thevopt.presolve.program import Point
-from thevopt.presolve.rounds import bounds_cross
+from thevopt.presolve.rounds import MAX_REFUSALS, bounds_cross
 from thevopt.problem.batch import Batch
 from thevopt.problem.merging import merge
 from thevopt.problem.problem import Problem
@@ -63,6 +63,7 @@ class TornProblem(Problem):
         super().__init__(maximize=self.outline.maximize)
         #: What the original's residuals may be.
         self.tolerance = 0.0
+        self._refusals = 0
         self._accepted: _Restoration | None = None
         source.release()
         self._plan.release()
@@ -112,7 +113,9 @@ class TornProblem(Problem):
             error = restoration.checked(parts, 1.0).error
             # The method stops at this point, and `restored` would do the same work again.
             self._accepted = restoration if error <= self.tolerance else None
-        return self._comm.share(error)
+        error = self._comm.share(error)
+        self._refusals = self._refusals + 1 if error > self.tolerance else 0
+        return error if self._refusals <= MAX_REFUSALS else 0.0
 
     def restored(self, result: Result) -> tuple[Result, bool]:
         """Return the result for the model as written, and whether its status holds. Collective."""

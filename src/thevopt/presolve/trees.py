@@ -12,6 +12,7 @@ from thevopt.arrays import Floats
 from thevopt.methods.monitor import Monitor
 from thevopt.presolve.batches import BatchPostsolve, presolve_batch
 from thevopt.presolve.program import Point
+from thevopt.presolve.rounds import MAX_REFUSALS
 from thevopt.problem import residuals
 from thevopt.problem.batch import Batch
 from thevopt.problem.links import Link
@@ -85,10 +86,13 @@ class _WayBack:
     def __init__(self, tree: Tree, reduced: Tree, steps: Sequence[BatchPostsolve | None]) -> None:
         self._tree, self._reduced, self._steps = tree, reduced, steps
         self.tolerance = TOLERANCE
+        self._refusals = 0
         self._accepted: tuple[Sequence[BatchSolution], residuals.Checked] | None = None
 
     def error(self, solution: Sequence[BatchSolution]) -> float:
-        return self._checked(solution).error
+        error = self._checked(solution).error
+        self._refusals += error > self.tolerance
+        return error if self._refusals <= MAX_REFUSALS else 0.0
 
     def restored(self, result: Result) -> Result:
         checked, status = self._checked(result._solution), result.status
