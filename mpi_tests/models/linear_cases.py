@@ -127,7 +127,6 @@ def shuffled(model, seed=0):
 def quiet_highs():
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
     highs.setOptionValue("time_limit", 20.0)
     return highs
 

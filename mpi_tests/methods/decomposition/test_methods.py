@@ -226,3 +226,18 @@ def test_nonlinear_blocks(comm, options):
     result = thevopt.solve(problem, comm=comm, tol=1e-3, max_iterations=100, **options)
     assert (result.status, result.objective) == ("optimal", pytest.approx(-2.0, rel=2e-3))
     assert result.root.duals == pytest.approx([-2.0], abs=0.05)
+
+
+def test_the_user_may_have_started_highs_with_more_threads():
+    import highspy
+
+    highspy.Highs.resetGlobalScheduler(True)
+    theirs = highspy.Highs()
+    theirs.setOptionValue("output_flag", False)
+    theirs.setOptionValue("threads", 3)
+    theirs.addVar(0.0, 1.0)
+    theirs.run()
+    block = thevopt.Block([2.0], matrix=[[1.0]], coupling=[[1.0]], row_lower=3.0)
+    problem = thevopt.Problem(thevopt.Block([1.0], upper=1.0), [block])
+    assert thevopt.solve(problem, method="primal").objective == pytest.approx(5.0, rel=1e-4)
+    highspy.Highs.resetGlobalScheduler(True)

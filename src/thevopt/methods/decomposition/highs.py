@@ -55,7 +55,10 @@ def load(batch: Batch, block: int = 0, highs: Any = None) -> Any:
 
 def run(highs: Any, confirm: bool = False) -> Outcome:
     """Solve from the kept basis. Start afresh after a failure, or to `confirm` no optimum."""
-    highs.run()
+    if highs.run().name == "kError":
+        # A process has one pool of HiGHS threads, and the user's code may have sized it first.
+        highs.setOptionValue("threads", 0)
+        highs.run()
     outcome = _OUTCOMES.get(highs.getModelStatus().name, "failed")
     doubtful = outcome == "failed" or (confirm and outcome != "optimal")
     if doubtful and not highs.getHessianNumNz():
