@@ -47,7 +47,12 @@ def run() -> NoReturn:
     # Taking Python and NumPy apart object by object would add a tenth of a second.
     atexit._run_exitfuncs()
     if (mpi := failure.running_mpi()) is not None:
+        import ctypes
+
         mpi.Finalize()
+        # MPICH takes leave of its launcher in an exit handler of the C library. Without that the
+        # launcher kills the other ranks.
+        ctypes.PyDLL(None).exit(code)
     os._exit(code)
 
 
