@@ -8,8 +8,8 @@ source scripts/debian.sh
 venv=${VENV:-.venv}
 extras=${1:-plot}
 pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
-debian_packages=(build-essential openmpi-bin python3-dev python3-mpi4py python3-petsc4py
-    python3-petsc4py-real python3-scipy python3-venv)
+debian_packages=(build-essential libopenblas0-pthread openmpi-bin python3-dev python3-mpi4py
+    python3-petsc4py python3-petsc4py-real python3-scipy python3-venv)
 
 # Succeeds for a Python that can make a virtual environment and compile the kernel.
 can_build() {
