@@ -68,7 +68,9 @@ class Reference:
         return abs(objective - self.objective) / max(1.0, abs(self.objective))
 
     def agrees(self, status: str | None, objective: float | None) -> bool:
-        return status == self.status and self.error(objective) <= TOLERANCE
+        # The power flow table has five digits.
+        tolerance = 1e-4 if self.family == "opf" else TOLERANCE
+        return status == self.status and self.error(objective) <= tolerance
 
 
 def data_folder() -> Path:

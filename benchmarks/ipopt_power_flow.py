@@ -66,7 +66,7 @@ def network_rows(grid, va, vm, pg, qg):
     ]
 
 
-def solve(path, same_start=False):
+def solve(path, same_start=False, seconds=1e6):
     with warnings.catch_warnings(action="ignore"):
         grid = grid_of(read_case(path), dc_lines=False)
     case, base = grid.case, grid.case.base_mva
@@ -84,6 +84,7 @@ def solve(path, same_start=False):
         start[:3] = np.radians(ours.angles), ours.magnitudes, ours.dispatch[grid.live_gens] / base
     model = {"x": casadi.vertcat(va, vm, pg, qg), "f": cost, "g": casadi.vertcat(*rows)}
     settings = {"print_level": 0, "sb": "yes", "tol": 1e-8, "linear_solver": "mumps"}
+    settings["max_wall_time"] = seconds
     solver = casadi.nlpsol("opf", "ipopt", model, {"ipopt": settings, "print_time": False})
     arrays = {"x0": start, "lbx": lower, "ubx": upper, "lbg": row_lower, "ubg": row_upper}
     arguments = {name: np.concatenate(parts) for name, parts in arrays.items()}
@@ -102,5 +103,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("case")
     parser.add_argument("--same-start", action="store_true", help="start where thevopt does")
+    parser.add_argument("--seconds", type=float, default=1e6, help="limit on the solve alone")
     given = parser.parse_args()
-    print(json.dumps(solve(given.case, given.same_start)))
+    print(json.dumps(solve(given.case, given.same_start, given.seconds)))

@@ -24,10 +24,11 @@ _COLUMNS = (
 )
 
 
-def compare(row, ranks, seconds, same_start):
+def compare(row, ranks, seconds, same_start, solve_limit):
     """Return the cells of one case, the ratio of the times, and whether thevopt is right."""
     ours = harness.run_thevopt(row.arguments, ranks, seconds)
     command = [sys.executable, "-m", "benchmarks.ipopt_power_flow", row.arguments[0]]
+    command += ["--seconds", str(solve_limit)]
     theirs = harness.run([*command, *["--same-start"] * same_start], seconds).json
     found, ratio = ours.json, theirs.get("seconds", float("nan")) / ours.seconds
     cells = [row.name]
@@ -46,10 +47,13 @@ def main():
     parser.add_argument("-n", "--ranks", type=int, default=2)
     parser.add_argument("--time-limit", type=float, default=900.0, help="seconds for each process")
     parser.add_argument("--same-start", action="store_true", help="start Ipopt where thevopt does")
+    parser.add_argument("--solve-limit", type=float, default=600.0, help="seconds for Ipopt alone")
     given = parser.parse_args()
     compared = []
     for row in harness.references("opf", "speed", given.rows):
-        compared.append(compare(row, given.ranks, given.time_limit, given.same_start))
+        compared.append(
+            compare(row, given.ranks, given.time_limit, given.same_start, given.solve_limit)
+        )
         print(*compared[-1][0], file=sys.stderr)
     cells, ratios, right = zip(*compared, strict=True)
     print(f"{harness.hardware()}; thevopt on {given.ranks} ranks\n")
