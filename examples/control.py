@@ -3,7 +3,6 @@
 import numpy as np
 
 import thevopt
-from thevopt.models.control import ControlProblem
 
 dt = 0.05
 cart = {
@@ -18,6 +17,6 @@ cart = {
 limits = {"input_bounds": (-2, 2), "state_bounds": ([-np.inf, -1.5], [np.inf, 1.5])}
 
 for options in ({}, limits):
-    result = thevopt.solve(ControlProblem(**cart, **options))
+    result = thevopt.solve(thevopt.ControlProblem(**cart, **options))
     force, speed = np.abs(result.inputs).max(), np.abs(result.states[:, 1]).max()
     print(f"{result.status}: cost {result.objective:.3f}, force {force:.2f}, speed {speed:.2f}")

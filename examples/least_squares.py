@@ -3,7 +3,6 @@
 import numpy as np
 
 import thevopt
-from thevopt.models.estimation import LeastSquaresProblem, Measurements
 
 TRUTH, NOISE = np.array([2.0, -0.5]), 0.1
 
@@ -14,9 +13,9 @@ def sensor(index):
     t = rng.uniform(0, 3, 20)
     curve = np.column_stack([t, t**2])
     observed = rng.normal() + curve @ TRUTH + rng.normal(0, NOISE, len(t))
-    return Measurements(np.ones((len(t), 1)), curve, observed, deviation=NOISE)
+    return thevopt.Measurements(np.ones((len(t), 1)), curve, observed, deviation=NOISE)
 
 
-result = thevopt.solve(LeastSquaresProblem(sensor, shared=2, count=100))
+result = thevopt.solve(thevopt.LeastSquaresProblem(sensor, shared=2, count=100))
 for estimate, variance in zip(result.shared, result.covariance.diagonal(), strict=True):
     print(f"{result.status}: {estimate:.4f} +- {variance**0.5:.4f}")

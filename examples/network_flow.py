@@ -3,13 +3,12 @@
 import numpy as np
 
 import thevopt
-from thevopt.models.flow import FlowProblem
 
 tails, heads = [0, 1, 2, 3, 3, 0, 1], [2, 2, 3, 4, 5, 4, 5]
 supply = [[4, 0, 0, 0, -4, 0], [0, 3, 0, 0, 0, -3]]
 capacity = [np.inf, np.inf, 5, np.inf, np.inf, np.inf, np.inf]
 
-problem = FlowProblem(
+problem = thevopt.FlowProblem(
     tails, heads, supply, cost=[1, 1, 1, 1, 1, 8, 6], quadratic=0.2, capacity=capacity
 )
 result = thevopt.solve(problem)

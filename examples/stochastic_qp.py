@@ -6,15 +6,16 @@ The answer is found twice: by `solve`, and from the outcomes' equivalents by equ
 import numpy as np
 
 import thevopt
-from thevopt.models.stochastic_qp import Outcome, StochasticQP
 
 P, v = np.array([[1.0]]), np.array([-2.0])
 outcomes = [
-    Outcome(R=np.diag([2.0, 6.0]), w=[3, 1], A=[[1]], B=[[1, 1]], c=[demand], probability=chance)
+    thevopt.Outcome(
+        R=np.diag([2.0, 6.0]), w=[3, 1], A=[[1]], B=[[1, 1]], c=[demand], probability=chance
+    )
     for demand, chance in [(8, 0.3), (10, 0.5), (15, 0.2)]
 ]
 
-result = thevopt.solve(StochasticQP(P, v, outcomes))
+result = thevopt.solve(thevopt.StochasticQP(P, v, outcomes))
 print(f"{result.status}: buy {result.root.values[0]:.6f} ahead")
 
 recourse = thevopt.Equivalent.combine([thevopt.Equivalent.of(each.block()) for each in outcomes])

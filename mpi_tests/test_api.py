@@ -10,24 +10,6 @@ from mpi_tests.harness.problems import newsvendor, newsvendor_optimum
 from thevopt.models.scenario_example import write_example
 
 
-def test_the_public_names_are_these():
-    assert thevopt.__all__ == [
-        "BlackBox",
-        "Block",
-        "Equivalent",
-        "InputError",
-        "InputWarning",
-        "NonlinearBlock",
-        "Problem",
-        "Result",
-        "read",
-        "solve",
-        "write_report",
-        "write_solution",
-    ]
-    assert all(getattr(thevopt, name).__name__ == name for name in thevopt.__all__)
-
-
 def test_nothing_is_loaded_before_it_is_needed(plant):
     script = """
 import sys

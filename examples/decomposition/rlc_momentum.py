@@ -20,7 +20,7 @@ def resistor(index):
         voltages = np.linalg.solve(laplacian + np.diag(conductances), conductances * target)
         return 0.5 * voltages @ laplacian @ voltages, voltages
 
-    return thevopt.BlackBox(variables=[index, index + 1], prox=prox)
+    return thevopt.BlackBox(reads=[index, index + 1], prox=prox)
 
 
 lower, upper = np.full(COUNT + 1, -np.inf), np.full(COUNT + 1, np.inf)

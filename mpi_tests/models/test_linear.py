@@ -160,9 +160,7 @@ def test_a_certificate_names_the_conflict(comm, shared_path, presolve):
 def test_crossed_bounds_are_infeasible(comm):
     result, _ = solve(model_of([1, 1], [[1, 1]], 0, 4, [0, 3], [1, 2]), comm)
     assert result.status == "infeasible"
-    assert (
-        "'x1' must be at least 3 and at most 2" in result.details["certificate"]["crossed_bounds"]
-    )
+    assert "'x1' must be at least 3 and at most 2" in result.details["crossed_bounds"]
 
 
 @pytest.mark.ranks(1, 2)

@@ -1,6 +1,7 @@
 """Block-structured optimisation on MPI.
 
-Names load on first use, so importing the package starts neither NumPy, MPI nor PETSc.
+The names in `__all__` and the two adapters are public, and every other module is internal. Names
+load on first use, so importing the package starts neither NumPy, MPI nor PETSc.
 """
 
 from __future__ import annotations
@@ -15,7 +16,11 @@ if TYPE_CHECKING:
     from thevopt.api import solve, write_solution
     from thevopt.errors import InputError, InputWarning
     from thevopt.methods.decomposition.blackbox import BlackBox
+    from thevopt.models.control import ControlProblem
     from thevopt.models.equivalent import Equivalent
+    from thevopt.models.estimation import LeastSquaresProblem, Measurements
+    from thevopt.models.flow import FlowProblem
+    from thevopt.models.stochastic_qp import Outcome, StochasticQP
     from thevopt.problem.block import Block
     from thevopt.problem.nonlinear_block import NonlinearBlock
     from thevopt.problem.problem import Problem
@@ -27,12 +32,18 @@ __version__ = "0.1.0"
 __all__ = [
     "BlackBox",
     "Block",
+    "ControlProblem",
     "Equivalent",
+    "FlowProblem",
     "InputError",
     "InputWarning",
+    "LeastSquaresProblem",
+    "Measurements",
     "NonlinearBlock",
+    "Outcome",
     "Problem",
     "Result",
+    "StochasticQP",
     "read",
     "solve",
     "write_report",
@@ -42,12 +53,18 @@ __all__ = [
 _HOMES = {
     "BlackBox": "methods.decomposition.blackbox",
     "Block": "problem.block",
+    "ControlProblem": "models.control",
     "Equivalent": "models.equivalent",
+    "FlowProblem": "models.flow",
     "InputError": "errors",
     "InputWarning": "errors",
+    "LeastSquaresProblem": "models.estimation",
+    "Measurements": "models.estimation",
     "NonlinearBlock": "problem.nonlinear_block",
+    "Outcome": "models.stochastic_qp",
     "Problem": "problem.problem",
     "Result": "problem.result",
+    "StochasticQP": "models.stochastic_qp",
     "read": "readers",
     "solve": "api",
     "write_report": "report.page",

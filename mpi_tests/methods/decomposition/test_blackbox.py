@@ -25,7 +25,7 @@ def quadratic_box(index, given):
         "at_prices": lambda y: answer(wish + y),
         "prox": lambda target, g: answer((wish + g * target) / (1 + g)),
     }
-    return BlackBox(variables=variables, constraints=[0], **{k: callbacks[k] for k in given})
+    return BlackBox(reads=variables, enters=[0], **{k: callbacks[k] for k in given})
 
 
 def ring(given):
@@ -48,7 +48,7 @@ def test_each_method_needs_one_callback(comm, method):
 def test_a_box_answers_with_cuts_next_to_an_ordinary_block(comm, method):
     """The box costs p where p >= 2, and has weight 2; the block pays 1/2 (z - 1)^2."""
     box = BlackBox(
-        variables=[0],
+        reads=[0],
         at_values=lambda p: (p[0], [1.0]) if p[0] >= 2 - 1e-7 else (np.inf, [-1.0], -2.0),
         at_prices=lambda y: (2.0, [2.0]) if y[0] <= 1 + 1e-7 else (-np.inf, [1.0], 1.0),
         weight=2.0,
@@ -68,15 +68,15 @@ def test_mistakes_name_the_block(comm):
         ({"at_values": lambda p: 1.0}, "must return a cost and a vector of length 1"),
         ({"at_values": lambda p: (np.nan, [0.0])}, "neither finite nor a cut"),
         ({"at_values": lambda p: (np.inf, [1.0], 99.0)}, "does not exclude its argument"),
-        ({"at_values": good, "variables": [4]}, "has index 4, but there are 1"),
+        ({"at_values": good, "reads": [4]}, "has index 4, but there are 1"),
         ({"at_values": good, "weight": 0}, "must be a positive number"),
         ({"at_values": 3}, "is not a function"),
         ({}, "give at least one"),
         ({"prox": good}, "has no at_values callback"),
     ]:
         boxes = [
-            BlackBox(variables=[0], at_values=good),
-            BlackBox(**{"variables": [0], "name": "mill", **fields}),
+            BlackBox(reads=[0], at_values=good),
+            BlackBox(**{"reads": [0], "name": "mill", **fields}),
         ]
         with pytest.raises(thevopt.InputError, match=f"mill.*{message}"):
             thevopt.solve(Problem(Block([1.0]), boxes), comm=comm, method="primal")

@@ -179,7 +179,7 @@ def test_crossed_bounds_are_infeasible(comm):
         Problem(blocks=[circle(row_upper=1), circle(row_upper=1, lower=2, upper=1)])
     )
     assert result.status == "infeasible"
-    assert result.details["cause"] == "the bounds of variable x0 of block 1 cross"
+    assert result.details["crossed_bounds"] == "the bounds of variable x0 of block 1 cross"
 
 
 @pytest.mark.ranks(1, 2)

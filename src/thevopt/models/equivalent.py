@@ -174,16 +174,16 @@ class Equivalent:
 
     def at(
         self,
-        variables: Sequence[int] = (),
-        constraints: Sequence[int] = (),
+        reads: Sequence[int] = (),
+        enters: Sequence[int] = (),
         *,
         weight: float | None = None,
     ) -> Equivalent:
         """Attach the ports, in order, to these linking variables and then these constraints."""
-        places = np.array([*variables, *constraints])
+        places = np.array([*reads, *enters])
         if len(places) != len(self.ports) or not all(p == int(p) >= 0 for p in places):
             raise InputError(f"give one index for each of the {len(self.ports)} ports")
-        additive = np.arange(len(places)) >= len(variables)
+        additive = np.arange(len(places)) >= len(reads)
         places = places.astype(np.int64)
         names = port_names(_place_names(places, additive), len(places))
         weight = self.weight if weight is None else float(numbers("weight", weight))

@@ -115,7 +115,6 @@ def judged(
     crossing = original.crossing() if infeasible else None
     details, tables = {**result.details, "nonzeros": len(model.matrix)}, []
     if crossing is not None:
-        details["certificate"] = {"crossed_bounds": crossing}
         details["crossed_bounds"] = crossing
         tables.append(Table("No point is feasible", ("cause",), [[crossing]]))
     elif proof is not None:

@@ -99,7 +99,7 @@ class NonlinearBlock:
             raise InputError(f"start has {len(begin)} values; expected {variables.numel()}")
         return cls(np.broadcast_to(begin, variables.numel()), **functions, **keywords)
 
-    def check_derivatives(self, v: ArrayLike | None = None, tolerance: float = 1e-5) -> list[str]:
+    def check_derivatives(self, v: ArrayLike | None = None, tol: float = 1e-5) -> list[str]:
         """Compare the derivatives with finite differences, and describe each entry that differs.
 
         The default `v` is a point near the start, with the linking variables near 1.
@@ -115,7 +115,7 @@ class NonlinearBlock:
         if len(point) != len(lower):
             raise InputError(f"v has {len(point)} values; expected {len(lower)}")
         with np.errstate(all="ignore"):
-            return list(mismatches(functions, point, tolerance))
+            return list(mismatches(functions, point, tol))
 
     def _adopt(self, blocks: Callable[[int], Any], count: int) -> Callable[[int], Any]:
         return copying(blocks, count, self._originals()) if self.copies else blocks

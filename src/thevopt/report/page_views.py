@@ -84,7 +84,7 @@ def convergence(history: Sequence[Iteration]) -> list[str]:
             for name in chosen
         }
 
-    errors = [name for name in names if name in ("primal", "dual") or name.endswith(_ERRORS)]
+    errors = [name for name in names if name.endswith(_ERRORS)]
     objectives = [name for name in names if name.endswith(_OBJECTIVES)]
     falling = charts.line_chart(series(errors, _ROUNDING), "iteration", "error", logarithmic=True)
     closing = charts.line_chart(series(objectives, -math.inf), "iteration", "objective")

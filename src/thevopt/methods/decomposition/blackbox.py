@@ -23,8 +23,8 @@ _DRIVES: tuple[Drive, ...] = ("at_values", "at_prices", "prox")
 class BlackBox:
     """A convex block that is known only by how it answers at its ports.
 
-    Its port values `p` are the linking `variables` that it reads, then what it adds to each
-    linking constraint in `constraints`; both are lists of indices. With `f(p)` its least cost:
+    Its port values `p` are the linking variables that it `reads`, then what it adds to each
+    linking constraint that it `enters`; both are lists of indices. With `f(p)` its least cost:
 
         at_values(p)          returns f(p) and a subgradient of f there; or, where p is infeasible,
                               (inf, a, b) such that a'p > b, and a'q <= b for every feasible q
@@ -37,8 +37,8 @@ class BlackBox:
     """
 
     _: KW_ONLY
-    variables: ArrayLike = ()
-    constraints: ArrayLike = ()
+    reads: ArrayLike = ()
+    enters: ArrayLike = ()
     at_values: Callable[[Floats], Sequence[Any]] | None = None
     at_prices: Callable[[Floats], Sequence[Any]] | None = None
     prox: Callable[[Floats, Floats], Sequence[Any]] | None = None
@@ -48,8 +48,8 @@ class BlackBox:
     def _batch(self, lineage: Lineage) -> Batch:
         name = self.name or default_block_name(lineage.path)
         try:
-            read = _indices("variables", self.variables, sum(lineage.variables))
-            entered = _indices("constraints", self.constraints, sum(lineage.constraints))
+            read = _indices("reads", self.reads, "variables", sum(lineage.variables))
+            entered = _indices("enters", self.enters, "constraints", sum(lineage.constraints))
             _check_callbacks(self)
         except InputError as error:
             raise InputError(f"block {name}: {error}") from None
@@ -82,13 +82,13 @@ class BlackBoxBatch(Batch):
         return replace(self)
 
 
-def _indices(what: str, given: ArrayLike, count: int) -> Integers:
+def _indices(what: str, given: ArrayLike, kind: str, count: int) -> Integers:
     indices = np.atleast_1d(given)
     if indices.ndim != 1 or (len(indices) and indices.dtype.kind not in "iu"):
         raise InputError(f"{what} must be a list of integer indices")
     outside = indices[(indices < 0) | (indices >= count)]
     if len(outside):
-        raise InputError(f"{what} has index {outside[0]}, but there are {count} linking {what}")
+        raise InputError(f"{what} has index {outside[0]}, but there are {count} linking {kind}")
     if len(np.unique(indices)) < len(indices):
         raise InputError(f"{what} has an index twice")
     return indices.astype(np.int64)

@@ -167,8 +167,8 @@ class _Solver:
             self.iteration,
             self.limit,
             objective=self.flat.tree.sense * quality.objective,
-            primal=quality.primal,
-            dual=quality.dual,
+            primal_residual=quality.primal,
+            dual_residual=quality.dual,
             gap=quality.gap,
             barrier=descent.barrier.mu,
             shift=descent.newton.shift,
@@ -306,7 +306,7 @@ class _Solver:
             method="interior-point",
             kkt=solver.name,
             krylov_iterations=solver.krylov_iterations,
-            details={"optimum": "local", "restorations": self.restorations},
+            details={"local_optimum": True, "restorations": self.restorations},
             _solution=parts,
             _ray=ray,
         )
@@ -333,4 +333,4 @@ def _without_iterating(flat: FlatProblem, cause: str) -> Result:
     parts = solutions(flat, Guess(x, np.zeros(flat.n), np.zeros(flat.m)), evaluation)
     objective, primal = flat.comm.sum(evaluation.objective), np.fmax.reduce(crossing, initial=0.0)
     result = Result("infeasible", objective, 0, flat.comm.max(primal), 0.0, 0.0, "interior-point")
-    return replace(result, details={"cause": cause}, _solution=parts)
+    return replace(result, details={"crossed_bounds": cause}, _solution=parts)
