@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from mpi_tests.harness.command import finish, start_python, stop
+from mpi_tests.harness.command import CHECKOUT, finish, start_python, stop
 from thevopt.parallel.launch import descendants
 
 TRIALS = [pytest.param(seed, marks=[pytest.mark.long] * (seed >= 2)) for seed in range(50)]
@@ -107,6 +107,18 @@ def test_ctrl_c_returns_the_best_point(start):
     assert (done.returncode, done.json["status"]) == (1, "interrupted")
     assert done.json["objective"] > 0.0
     assert done.json["checkpoint"]["saved_at"] >= 2
+
+
+def test_ctrl_c_at_mpirun_returns_the_best_point(plant):
+    # Open MPI waits this long before it passes SIGTERM on, and again before it kills.
+    env = {"OMPI_MCA_odls_base_sigkill_timeout": "2", "THEVOPT_TEST_PAUSE": "0.5"}
+    words = ["-m", "mpi_tests.harness.slowed", "solve", *plant.files, "--json"]
+    job = start_python(*words, ranks=2, env=env, cwd=CHECKOUT)
+    wait_for_iteration(job, 0)
+    job.send_signal(signal.SIGINT)
+    result = finish(job).json
+    assert result["status"] == "interrupted"
+    assert result["objective"] > 0.0
 
 
 def test_no_rank_outlives_the_command(start):

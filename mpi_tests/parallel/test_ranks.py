@@ -47,8 +47,21 @@ def test_a_mistake_in_a_file_is_printed_once(run, plant, tmp_path):
 
 
 def test_a_usage_error_under_a_launcher_is_printed_once(run):
-    done = run("solve", "--tol", ranks=3)
-    assert (done.returncode, done.stderr.count("thevopt: error")) == (2, 1)
+    for done in (run("solve", "--tol", ranks=3), run("solve", "--tol", "-n", 2)):
+        assert (done.returncode, done.stderr.count("thevopt: error")) == (2, 1)
+
+
+def test_the_command_loads_only_what_a_solve_needs_and_the_rest_on_demand(plant):
+    script = """
+import sys, thevopt.cli.main
+assert thevopt.cli.main.main(sys.argv[1:]) == 0
+assert not {"scipy", "petsc4py", "mpi4py", "numpy.fft", "numpy.polynomial"} & set(sys.modules)
+import numpy
+assert numpy.fft.fft([1.0, 1.0]).tolist() == [2.0, 0.0]
+assert numpy.ma.masked_less([1.0, 3.0], 2.0).mean() == 3.0
+"""
+    done = run_script(script, "solve", *plant.files)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(("error", "code"), [("RuntimeError", 3), ("thevopt.InputError", 2)])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import os
 from collections.abc import Iterable
 
@@ -33,5 +32,7 @@ class InputWarning(UserWarning):
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return " (did you mean 'X'?)" for the nearest known word, or nothing."""
+    import difflib
+
     nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=0.7)
     return f" (did you mean '{nearest[0]}'?)" if nearest else ""

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import argparse
 import atexit
 import gc
 import importlib
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import thevopt
-from thevopt.cli.arguments import Parser, add_common, split_petsc_options
 from thevopt.errors import InputError, suggestion
 from thevopt.parallel import failure
 from thevopt.parallel.job import launched
+
+if TYPE_CHECKING:
+    import argparse
 
 #: Each has a module of its name with `add_arguments(parser)` and `execute(arguments, session)`.
 COMMANDS = {
@@ -30,6 +31,8 @@ COMMANDS = {
 }
 #: These start processes of their own, or none, so they have no `-n`.
 _SERIAL = ("generate", "scale")
+#: The options that bear on whether ranks are started.
+_LAUNCH_OPTIONS = ("-n", "--ranks", "-h", "--help", "--launched")
 _EPILOGUE = """\
 'thevopt COMMAND --help' lists a command's options.
 Exit codes: 0 optimal, 1 any other status, 2 bad input or usage, 3 internal error."""
@@ -80,6 +83,10 @@ def main(words: Sequence[str]) -> int:
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """Parse a command line. Only the named command's module is loaded."""
+    import argparse
+
+    from thevopt.cli.arguments import Parser, add_common, split_petsc_options
+
     parser = Parser(prog="thevopt", description=thevopt.__doc__.split("\n")[0], epilog=_EPILOGUE)
     parser.add_argument("--version", action="version", version=f"thevopt {thevopt.__version__}")
     parser.add_argument("-n", "--ranks", type=int, help=argparse.SUPPRESS)
@@ -116,18 +123,33 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def _dispatch(words: list[str]) -> int:
+    if count := _plainly_asked_ranks(words):
+        from thevopt.cli.ranks import launch
+
+        return launch(count, words)
     arguments = parse(words)
-    from thevopt.cli import ranks
+    from thevopt.cli import ranks, startup
 
     if arguments.command not in _SERIAL and ranks.must_launch(arguments):
         return ranks.launch(arguments.ranks, words)
     mpi = ranks.join(arguments)
+    startup.import_numpy()
+    startup.keep_freed_memory()
     from thevopt.cli.session import open_session
 
     with open_session(arguments, mpi) as session:
         return importlib.import_module(f"thevopt.cli.{arguments.command}").execute(
             arguments, session
         )
+
+
+def _plainly_asked_ranks(words: list[str]) -> int | None:
+    """Recognise `solve ... -n N` without the parser, which the ranks will run anyway."""
+    special = [word for word in words if word == "--" or word.startswith(_LAUNCH_OPTIONS)]
+    if words[:1] != ["solve"] or special != ["-n"] or launched():
+        return None
+    count = [*words, ""][words.index("-n") + 1]
+    return int(count) if count.isdecimal() and len(count) < 9 and int(count) > 1 else None
 
 
 def _refuse(error: InputError) -> int:

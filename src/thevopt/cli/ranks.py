@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import argparse
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from thevopt.errors import InputError
 from thevopt.parallel.failure import EXIT_CANCELLED, EXIT_INTERNAL
@@ -16,6 +15,9 @@ from thevopt.parallel.job import launched
 from thevopt.parallel.launch import descendants, end_with_parent, launch_command, own_command
 from thevopt.parallel.threads import divide_cores
 from thevopt.parallel.world import world
+
+if TYPE_CHECKING:
+    import argparse
 
 #: Tells the ranks, whose own output is a pipe, that a person is watching.
 TERMINAL_VARIABLE = "THEVOPT_TERMINAL"

@@ -98,6 +98,16 @@ class Communicator:
             self.mpi.Gatherv(local, (whole, list(counts)) if self.rank == 0 else None)
         return whole
 
+    def allgather_array(self, local: Floats) -> Floats:
+        """Return the ranks' arrays, which have one shape, stacked on every rank."""
+        if self.size == 1:
+            return np.array([local], dtype=np.float64)
+        self.traffic.bytes += local.nbytes
+        stack = np.empty((self.size, *local.shape))
+        with _REDUCTION:
+            self.mpi.Allgather(np.ascontiguousarray(local, np.float64), stack)
+        return stack
+
     def scatter_array(self, whole: Floats, counts: Sequence[int]) -> Floats:
         """Cut rank 0's vector into pieces of these lengths, and return this rank's."""
         if self.size == 1:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import shutil
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from thevopt.errors import InputError
 
@@ -21,8 +20,7 @@ _PR_SET_PDEATHSIG = 1
 _LAUNCHER_NAMES = ("mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.hydra", "mpiexec.mpich")
 
 
-@dataclass(frozen=True)
-class Library:
+class Library(NamedTuple):
     """The MPI library that mpi4py loads."""
 
     version: str
@@ -77,6 +75,7 @@ def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
         if "SLURM_JOB_ID" not in os.environ and not os.path.exists("/sys/class/infiniband"):
             # The ranks stay on this machine, so its PCI devices need not be listed.
             settings["HWLOC_COMPONENTS"] = "-gl,-opencl,-pci,-linuxio"
+            settings["HWLOC_PLUGINS_BLACKLIST"] = "hwloc_gl,hwloc_opencl,hwloc_pci,hwloc_xml_libxml"
     return words, settings | dict(os.environ)
 
 
@@ -117,10 +116,10 @@ def _mapped_library() -> Path | None:
 
 def _candidates(mpi: Library) -> Iterator[Path]:
     beside = [] if mpi.path is None else [folder / "bin" for folder in mpi.path.parents[1:3]]
-    for folders in [*map(str, beside), str(Path(sys.prefix, "bin")), None]:
-        for name in _LAUNCHER_NAMES:
-            if found := shutil.which(name, path=folders):
-                yield Path(found)
+    for folder in [*beside, Path(sys.prefix, "bin"), *map(Path, os.get_exec_path())]:
+        for program in (folder / name for name in _LAUNCHER_NAMES):
+            if os.path.isfile(program) and os.access(program, os.X_OK):
+                yield program.absolute()
 
 
 def is_open_mpi(program: Path) -> bool:

@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 
+from thevopt.parallel.job import OPEN_MPI, launched
+
 
 @dataclass
 class Requests:
@@ -38,7 +40,11 @@ def catching_signals(checkpoints: bool, interrupts: bool = True) -> Iterator[Req
         else:
             requests.stop = True
 
-    caught = [signal.SIGINT] * interrupts + [signal.SIGTERM, signal.SIGUSR1] * checkpoints
+    job = launched()
+    # Open MPI's mpirun keeps Ctrl-C from its ranks, and sends them SIGTERM in its place.
+    terminations = checkpoints or (interrupts and job is not None and job[0] == OPEN_MPI)
+    caught = [signal.SIGINT] * interrupts + [signal.SIGTERM] * terminations
+    caught += [signal.SIGUSR1] * checkpoints
     if threading.current_thread() is not threading.main_thread():
         caught = []
     previous = {number: signal.signal(number, handle) for number in caught}

@@ -47,7 +47,11 @@ class Study:
         own = {"version": VERSION, **asdict(self)}
         del own["folder"]
         path = self.folder / "study.json"
-        if os.path.exists(path) and _load(path) != own:
+        found = _load(path)
+        if found and (version := found.get("version", VERSION)) != VERSION:
+            cause = f"has version {version!r}, and this thevopt reads version {VERSION}"
+            raise InputError(cause, path)
+        if os.path.exists(path) and found != own:
             raise InputError("holds another study; give this one a folder of its own", self.folder)
         try:
             (self.folder / "runs").mkdir(parents=True, exist_ok=True)
