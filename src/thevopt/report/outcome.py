@@ -37,9 +37,9 @@ def counted(number: int, noun: str) -> str:
 
 
 def figures(result: Result) -> dict[str, Any]:
-    """Return the object of `--json`."""
+    """Return the object of `--json`. A model's long vectors are in the solution file only."""
     names = [
-        f.name for f in fields(result) if f.name[0] != "_" and f.name not in ("root", "details")
+        f.name for f in fields(Result) if f.name[0] != "_" and f.name not in ("root", "details")
     ]
     own = {name: getattr(result, name) for name in names}
     return own | {name: value for name, value in result.details.items() if name not in own}
