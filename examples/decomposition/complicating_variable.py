@@ -37,4 +37,4 @@ for panel, method in zip(axes, ("primal", "dual"), strict=True):
     panel.set(xlabel="iteration", title=f"{method} decomposition")
     panel.legend()
     lines.append(f"bound {log['bound'][-1]:.6f} optimum {optimum:.6f} cost {result.objective:.6f}")
-finish(figure, "complicating_variable.svg", *lines)
+finish(result, figure, "complicating_variable.svg", *lines)

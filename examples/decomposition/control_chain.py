@@ -43,4 +43,4 @@ for method in ("primal", "dual", "prox"):
 states.set(xlabel="time", ylabel="state")
 gaps.set(xlabel="iteration", ylabel="gap")
 gaps.legend()
-finish(figure, "control_chain.svg", *lines)
+finish(result, figure, "control_chain.svg", *lines)

@@ -3,7 +3,6 @@
 from matplotlib.figure import Figure
 
 import thevopt
-from thevopt.parallel.world import communicator
 
 
 def follow(problem, **options):
@@ -18,7 +17,8 @@ def panels(rows, columns):
     return figure, figure.subplots(rows, columns)
 
 
-def finish(figure, path, *lines):
-    if communicator(None).rank == 0:
+def finish(result, figure, path, *lines):
+    """Save and print on one rank: the one that owns the root."""
+    if result.block() is not None:
         figure.savefig(path)
         print(*lines, f"wrote {path}", sep="\n")

@@ -36,4 +36,4 @@ for name, momentum in (("LR", False), ("RLC", True)):
     lines.append(f"{name} iterations {result.iterations} content {result.objective:.6f}")
 axes.set(xlabel="iteration", ylabel="larger residual")
 axes.legend()
-finish(figure, "rlc_momentum.svg", *lines)
+finish(result, figure, "rlc_momentum.svg", *lines)

@@ -26,7 +26,7 @@ optimum = thevopt.solve(problem).objective
 # A net averages over its two pins, so these are the notes' steps 0.1 / sqrt(k) and 1 / sqrt(k).
 limits = {"master": "subgradient", "max_iterations": 150, "tol": 1e-6}
 _, allocation = follow(problem, method="primal", step=0.2, **limits)
-_, pricing = follow(problem, method="dual", step=2.0, **limits)
+result, pricing = follow(problem, method="dual", step=2.0, **limits)
 costs, bounds = np.array(allocation["objective"]), np.array(pricing["bound"])
 
 figure, axes = panels(2, 2)
@@ -41,6 +41,7 @@ for (left, right), values, name, side in (
     right.semilogy(steps, np.abs(values - optimum))
     right.set(xlabel="iteration", ylabel=f"{side} residual")
 finish(
+    result,
     figure,
     "shared_resources.svg",
     f"bound {bounds[-1]:.6f} optimum {optimum:.6f} cost {costs[-1]:.6f}",
