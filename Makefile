@@ -20,7 +20,7 @@ setup: $(VENV)/.setup
 	@$(BIN)/python -m compileall -q src
 
 $(VENV)/.setup: $(INPUTS)
-	scripts/setup.sh plot,mesh
+	scripts/setup.sh plot
 	touch $@
 
 $(VENV)/.setup-test: $(INPUTS)

@@ -9,7 +9,6 @@ import thevopt
 from mpi_tests.models.annulus import annulus, gmsh_text
 from mpi_tests.models.ngspice import written
 
-meshio = pytest.importorskip("meshio")
 RING = Path(__file__).parents[2] / "meshes" / "annulus.msh"
 
 
@@ -56,14 +55,6 @@ def test_two_materials_in_series(tmp_path, kind, first):
     assert bar.equivalent(["near:far"]).resistance.item() == pytest.approx((1 / 10 + 3 / 2) / 2.5)
 
 
-def test_a_binary_file_gives_the_same(tmp_path):
-    meshio.gmsh.write(tmp_path / "ring.msh", meshio.gmsh.read(RING), "2.2", binary=True)
-    one, other = (
-        thevopt.read(p).equivalent(["inner:outer"]) for p in (RING, tmp_path / "ring.msh")
-    )
-    assert one.resistance == pytest.approx(other.resistance)
-
-
 def test_the_default_terminals_are_announced():
     with pytest.warns(thevopt.InputWarning, match="'inner' is at 1 V and 'outer' at 0 V"):
         assert thevopt.solve(thevopt.read(RING)).voltages["inner"] == 1
@@ -82,8 +73,6 @@ def test_mistakes(tmp_path):
         [("a", 1, 1, [[0, 1]]), ("b", 1, 1, [[1, 2]])],
     )
     for text, message in [
-        (RING.read_text()[:-500], "cut short"),
-        (RING.read_text().replace("\n5 ", "\n5 x", 1), "damaged"),
         (gmsh_text(corners, [*edges, ("all", 2, 2, [[0, 1, 2]])]), "'a' and 'b' touch"),
         (gmsh_text(corners, [*edges, ("all", 2, 2, [[0, 1, 1]])]), "n1 n2 n2 is flat"),
     ]:

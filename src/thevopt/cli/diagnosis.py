@@ -24,7 +24,7 @@ from thevopt.parallel.memory import node_limit
 from thevopt.parallel.threads import machine, usable_cores
 
 _REQUIRED = ("numpy", "scipy", "highspy", "pymetis", "threadpoolctl")
-_EXTRAS = ("matplotlib", "meshio", "casadi", "pyomo", "linopy")
+_EXTRAS = ("matplotlib", "casadi", "pyomo", "linopy")
 _TRIAL_SECONDS = 60
 _TRIAL = "from thevopt.cli.diagnosis import greet; greet()"
 #: How far a product of two small matrices may be from its exact value.

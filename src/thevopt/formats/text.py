@@ -9,7 +9,7 @@ import math
 import os
 import stat
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -48,6 +48,16 @@ def read_text(path: PathLike) -> str:
     return "".join(read_chunks(path))
 
 
+def read_bytes(path: PathLike) -> bytes:
+    """Return a file's content, decompressed."""
+    return b"".join(_expanded(path))
+
+
+def decode(data: bytes, path: PathLike) -> str:
+    """Return the text of bytes from a file, with "\\n" line ends."""
+    return "".join(_decoded([data, b""], path))
+
+
 def read_lines(path: PathLike) -> Iterator[str]:
     """Yield a file's lines without their ends, holding little of the file at a time."""
     for chunk in read_chunks(path):
@@ -57,7 +67,7 @@ def read_lines(path: PathLike) -> Iterator[str]:
 def read_chunks(path: PathLike) -> Iterator[str]:
     """Yield a file's text in pieces of whole lines, about a megabyte each."""
     pending: list[str] = []
-    for text in _decoded(path):
+    for text in _decoded(_expanded(path), path):
         end = text.rfind("\n") + 1
         if end:
             yield "".join([*pending, text[:end]])
@@ -188,10 +198,10 @@ def _decoder(head: bytes) -> io.IncrementalNewlineDecoder:
     return io.IncrementalNewlineDecoder(decoder, translate=True)
 
 
-def _decoded(path: PathLike) -> Iterator[str]:
+def _decoded(pieces: Iterable[bytes], path: PathLike) -> Iterator[str]:
     decoder = None
     line = 1
-    for data in _expanded(path):
+    for data in pieces:
         decoder = decoder or _decoder(data)
         try:
             text = decoder.decode(data, final=not data)
