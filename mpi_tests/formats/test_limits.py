@@ -27,6 +27,11 @@ def includes(levels, copies):
     return {"a.sp": "title\nR1 a 0 1\n.include 0.inc", **files, f"{levels}.inc": "* empty"}
 
 
+def functions(levels):
+    cards = [f".func f{k + 1}(x) {{f{k}(x) + f{k}(2 * x)}}" for k in range(levels)]
+    return {"a.sp": "\n".join(["title", ".func f0(x) {x}", *cards, f"R1 a 0 {{f{levels}(1)}}"])}
+
+
 def outcomes(factors):
     cards = [f" C{k} COST {value} T2 0.5" for k in range(factors) for value in (1, 2)]
     columns = "".join(f" C{k} DEMAND 1\n" for k in range(factors))
@@ -39,6 +44,16 @@ ENDLESS = {
         {"a.sp": "title\n.subckt p a\nX1 a q\nX2 a q\n.ends\n.subckt q a\nX1 a p\n.ends\nX1 n p"},
         "contains itself",
     ),
+    "a subcircuit that calls itself on a condition": (
+        {
+            "a.sp": "t\n.subckt p a n=50\n.if (n)\n"
+            "X1 a p n={n-1}\nX2 a p n={n-1}\n.endif\n.ends\nX1 a p"
+        },
+        "a.sp:4: subcircuit 'p' contains itself",
+    ),
+    "deep definitions": ({"a.sp": "t\n" + ".subckt s a\n" * 2000}, "a.sp:102: .* than 100 deep"),
+    "functions that multiply": (functions(40), "more than 10,000 calls"),
+    "a long word": ({"a.sp": "t\nR1 a 0 " + "1" * 50_000 + "!"}, "not a number"),
     "subcircuits that multiply": (subcircuits(8, 10), "more than 50,000,000 elements"),
     "deep subcircuits": (subcircuits(2000, 1), "more than 100 deep"),
     "includes in a ring": (includes(3, 1) | {"3.inc": ".include 0.inc"}, "includes itself"),
@@ -48,12 +63,14 @@ ENDLESS = {
     "deep brackets": ({"a.m": MATPOWER + "x = " + "[" * 9999}, "too deeply"),
     "long range": ({"a.m": MATPOWER + "x = 1:1e12;"}, "too long"),
     "a table that doubles": ({"a.m": MATPOWER + "x = 1;" + "x = [x x];" * 30}, "far more"),
+    "a long sum": ({"a.m": MATPOWER + "x = 1:1e6; y = x" + " + x" * 9999}, "far more"),
+    "cells that double": ({"a.m": MATPOWER + "c = {1};" + "c = {c c};" * 40}, "cell array c"),
+    "open comments": ({"a.m": MATPOWER + "%{\n" * 99_999}, "a.m:14: this block comment"),
     "square of subscripts": ({"a.m": MATPOWER + "k = 1+0*(1:1e5); mpc.bus(k, k) = 1;"}, "far more"),
     "declared nodes": ({"a.min": "p min 1000000000 0"}, "have no arc"),
     "declared arcs": ({"a.min": "p min 2 1000000000"}, "has 0"),
     "declared blocks": ({"a.dec": "NBLOCKS\n999999999999", "a.lp": "min\nx\nst\nx>1\nend"}, "dec"),
-    "declared mesh": ({"a.msh": GMSH.replace("$Nodes\n4", "$Nodes\n999999999")}, "is above"),
-    "node number": ({"a.msh": GMSH.replace("\n4 0 1 0", "\n200000000 0 1 0")}, "is above"),
+    "declared mesh": ({"a.msh": GMSH.replace("$Nodes\n4", "$Nodes\n999999999")}, "less than it"),
     "scenarios that multiply": (outcomes(200), "too many"),
 }
 

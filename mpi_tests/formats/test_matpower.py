@@ -141,7 +141,7 @@ def test_a_wrong_row_is_named_with_its_line(read, table, row, changes, line, cau
         (CLEAN[: CLEAN.index("mpc.gencost")], "mpc.gencost is missing"),
         (case_text(tables(gencost=COST[:2])), "has 2 rows, but there are 3"),
         (case_text(tables(gencost=[[1, 0, 0, 2, 5, 0, 5, 1]] * 3)), "outputs do not increase"),
-        ("", "mpc.baseMVA is missing"),
+        ("", "is empty"),
     ],
     ids=range(7),
 )
@@ -184,3 +184,16 @@ def test_a_written_case_reads_back_exactly(read, tmp_path, loads, name):
     assert (again.name, again.base_mva, again.extras) == ("case2_out", 100.0, case.extras)
     for table in ("bus", "gen", "branch", "gencost"):
         assert np.array_equal(getattr(again, table), getattr(case, table))
+
+
+def test_nested_block_comments_and_octave_comments_in_a_table(tmp_path):
+    more = "%{\n%{\nx\n%}\nmpc.baseMVA = 1;\n%}\nmpc.x = [1 2 # [3]\n3 4];"
+    (tmp_path / "a.m").write_text(case_text(more=more))
+    case = read_case(tmp_path / "a.m")
+    assert (case.base_mva, case.extras["x"].tolist()) == (100.0, [[1, 2], [3, 4]])
+
+
+def test_a_decimal_comma_that_keeps_the_rows_even_is_pointed_out(tmp_path):
+    (tmp_path / "a.m").write_text(case_text().replace("3\t0.0", "3\t0,0"))
+    with pytest.warns(InputWarning, match=r"a.m:27: .* write decimals with a point"):
+        read_case(tmp_path / "a.m")

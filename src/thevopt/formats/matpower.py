@@ -115,6 +115,8 @@ class Case:
 def read_case(path: str | os.PathLike[str]) -> Case:
     """Read a case file of version 1 or 2."""
     space = interpret(read_text(path), path, _INDICES)
+    if not space.values:
+        raise InputError("is empty, or has only comments", path)
     struct = space.outputs[0] if len(space.outputs) == 1 else "mpc"
     prefix = "" if len(space.outputs) > 1 else f"{struct}."
     names = [name for name in space.values if name.startswith(prefix)]

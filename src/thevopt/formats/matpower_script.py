@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -14,7 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from thevopt.arrays import Floats, Integers
-from thevopt.errors import InputError, suggestion
+from thevopt.errors import InputError, InputWarning, suggestion
 from thevopt.formats.text import quoted
 
 #: A matrix, a string, or the rows of a cell array.
@@ -27,8 +28,12 @@ _TOKEN = re.compile(
 )
 _IDLE_LINES = re.compile(r"(?:[^\S\n]*(?:[%#].*)?\n)*")
 _STRING = re.compile(r"'(?:[^'\n]|'')*'|\"(?:[^\"\n]|\"\")*\"")
-_COMMENT = re.compile(r"%.*")
-_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*\n.*?^[ \t]*%\}[ \t]*$", re.MULTILINE | re.DOTALL)
+_COMMENT = re.compile(r"[%#].*")
+_BLOCK_MARK = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
+#: A table of numbers ends at the first `]` outside a comment.
+_COMMENT_OR_END = re.compile(r"[%#].*|\]")
+#: A comma between digits, in a row that also separates numbers by blanks alone.
+_DECIMAL_COMMA = re.compile(r"\d[ \t]+-?\d+,\d")
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
     "sqrt": np.sqrt,
     "abs": np.abs,
@@ -72,10 +77,26 @@ def interpret(
     text: str, path: str | os.PathLike[str], indices: Mapping[str, Mapping[str, int]]
 ) -> Workspace:
     """Evaluate a script. `indices` has the functions that only return named constants."""
-    if "%{" in text:
-        text = _BLOCK_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)
+    if "%{" in text or "#{" in text:
+        text = _without_block_comments(text, path)
     with np.errstate(all="ignore"):
         return _Interpreter(text, path, indices).run()
+
+
+def _without_block_comments(text: str, path: str | os.PathLike[str]) -> str:
+    """Leave only the line ends of `%{ ... %}`, which may be nested."""
+    parts, depth, start = [], 0, 0
+    for mark in _BLOCK_MARK.finditer(text):
+        if mark[1] == "{" and not depth:
+            parts.append(text[start : mark.start()])
+            start = mark.start()
+        elif mark[1] == "}" and depth == 1:
+            parts.append("\n" * text.count("\n", start, mark.end()))
+            start = mark.end()
+        depth = max(0, depth + (1 if mark[1] == "{" else -1))
+    if depth:
+        raise InputError("this block comment does not end", path, 1 + text.count("\n", 0, start))
+    return "".join([*parts, text[start:]])
 
 
 class _Tokens:
@@ -302,6 +323,7 @@ class _Interpreter(_Tokens):
             self.fail(f"the matrix operation '{operator}' is not supported; '.{operator}' is")
         if 1 not in (a.size, b.size) and a.shape != b.shape:
             self.fail(f"sizes {_size(a.shape)} and {_size(b.shape)} differ around '{operator}'")
+        self.spend(max(a.size, b.size))
         return _OPERATORS[operator[-1]](a, b)
 
     def primary(self, listed: bool) -> Value:
@@ -329,6 +351,9 @@ class _Interpreter(_Tokens):
         called = self.word == "(" and not (listed and self.spaced)
         if name in self.space.values:
             value = self.space.values[name]
+            # Cell arrays that each hold the last one twice could never be written back.
+            if isinstance(value, list) and self.depth > 1:
+                self.fail(f"the cell array {name} cannot be part of an expression", line)
             return self.numeric(value)[self.subscripts(name)] if called else value
         if name in _FUNCTIONS and called:
             return _FUNCTIONS[name](self.numeric(self.primary(False)))
@@ -341,9 +366,8 @@ class _Interpreter(_Tokens):
 
     def plain_table(self) -> Floats | None:
         """Read a table of nothing but numbers at the speed of C, or return None."""
-        end = self.text.find("]", self.end)
-        while end >= 0 and "%" in self.text[max(self.text.rfind("\n", 0, end), self.end) : end]:
-            end = self.text.find("]", end + 1)
+        marks = _COMMENT_OR_END.finditer(self.text, self.end)
+        end = next((mark.start() for mark in marks if mark[0] == "]"), -1)
         body, first = _COMMENT.sub("", self.text[self.end : end]), self.line
         rows = body.replace(",", " ").replace(";", "\n")
         if end < 0 or not rows or rows.isspace():
@@ -352,6 +376,10 @@ class _Interpreter(_Tokens):
             table = np.loadtxt(rows.split("\n"), ndmin=2, comments=None)
         except ValueError:
             return None
+        if "," in body and (comma := _DECIMAL_COMMA.search(body)):
+            cause = "a comma separates numbers here, as in MATLAB; write decimals with a point"
+            line = first + body.count("\n", 0, comma.start())
+            warnings.warn(InputWarning(cause, self.path, line), stacklevel=2)
         self.row_lines = lambda row: first + _line_of_row(body, row)
         self.advance(end + 1)
         return table

@@ -12,7 +12,14 @@ import numpy as np
 from thevopt.arrays import Integers
 from thevopt.errors import InputError, suggestion
 from thevopt.formats.netlist import GROUND, GROUND_NAMES, Branches, Controlled, Netlist
-from thevopt.formats.spice_deck import Card, Definition, Elements, keyword, read_deck
+from thevopt.formats.spice_deck import (
+    MAXIMUM_NESTING,
+    Card,
+    Definition,
+    Elements,
+    keyword,
+    read_deck,
+)
 from thevopt.formats.spice_plain import Plain, name_hashes, read_plain
 from thevopt.formats.spice_scope import Scope, assignments, split_parameters
 from thevopt.formats.spice_values import (
@@ -38,7 +45,6 @@ _REFUSED = {
 }
 #: Nested subcircuits multiply. A deck that expands beyond this would only fill the memory.
 _MAXIMUM_ELEMENTS = 50_000_000
-_MAXIMUM_NESTING = 100
 #: Shorter runs of elements are read faster line by line, and keep their order.
 _BULK_CHARACTERS = 2000
 #: A resistance below this is 0: its conductance would overflow in a sum.
@@ -61,7 +67,8 @@ class _Instance:
     prefix: str = ""
     pins: dict[str, str] = field(default_factory=dict)
     multiplier: float = 1.0
-    depth: int = 0
+    #: The subcircuits that it is a part of, its own included.
+    inside: tuple[Definition, ...] = ()
 
 
 class _Flattener:
@@ -75,13 +82,13 @@ class _Flattener:
         self.columns: dict[str, list] = {kind: [] for kind in "rvic"}
         self.controlled: list[tuple[Card, str, list[str], float, list[float], list[str]]] = []
         self.plain: list[Plain] = []
-        self.sizes: dict[int, int] = {}
+        self.sizes: dict[Definition, int] = {}
         #: The elements of the subcircuit instances that have been expanded.
         self.expanded = 0
 
     def expand(self, instance: _Instance) -> None:
         for run in _chosen(instance):
-            bulk = not instance.depth and len(run.text) >= _BULK_CHARACTERS
+            bulk = not instance.inside and len(run.text) >= _BULK_CHARACTERS
             for piece in read_plain(run) if bulk else run.cards():
                 if isinstance(piece, Plain):
                     self.plain.append(piece)
@@ -89,7 +96,7 @@ class _Flattener:
                     self._element(piece, instance)
 
     def _element(self, card: Card, instance: _Instance) -> None:
-        self.expanded += bool(instance.depth)
+        self.expanded += bool(instance.inside)
         words = card.words()
         kind = words[0][0].lower() if words else ""
         if kind == "x":
@@ -140,13 +147,10 @@ class _Flattener:
         words, given = split_parameters(card)
         if len(words) < 2:
             raise card.error(f"{quoted(card.words()[0])} needs its nodes and a subcircuit's name")
-        definition = _subcircuit(words[-1], outer.definition, card)
+        definition = _subcircuit(words[-1], outer, card)
         assert definition.header is not None
         if self.expanded + self._size(definition, 0) > _MAXIMUM_ELEMENTS:
             raise card.error(f"subcircuits expand to more than {_MAXIMUM_ELEMENTS:,} elements")
-        if outer.depth >= _MAXIMUM_NESTING:
-            cause = f"contains itself, or is nested more than {_MAXIMUM_NESTING} deep"
-            raise card.error(f"subcircuit {quoted(words[-1])} {cause}")
         (_, _, *pins), defaults = split_parameters(definition.header)
         if len(pins) != len(words) - 2:
             cause = f"subcircuit {quoted(words[-1])} has {len(pins)} pins, not {len(words) - 2}"
@@ -164,23 +168,21 @@ class _Flattener:
         if not multiplier > 0.0:
             raise card.error("m must be positive")
         nodes = {p.lower(): self._node(w, outer) for p, w in zip(pins, words[1:-1], strict=True)}
-        prefix = f"{outer.prefix}{words[0]}."
-        self.expand(_Instance(definition, scope, prefix, nodes, multiplier, outer.depth + 1))
+        prefix, inside = f"{outer.prefix}{words[0]}.", (*outer.inside, definition)
+        self.expand(_Instance(definition, scope, prefix, nodes, multiplier, inside))
 
     def _size(self, definition: Definition, depth: int) -> int:
         """Count the elements that a subcircuit expands to, leaving out recursion."""
-        if id(definition) not in self.sizes and depth < _MAXIMUM_NESTING:
-            self.sizes[id(definition)] = total = 0
+        if definition not in self.sizes and depth < MAXIMUM_NESTING:
+            self.sizes[definition] = total = 0
             runs = [run for run in definition.body if isinstance(run, Elements)]
             for card in (card for run in runs for card in run.cards()):
                 inner = None
                 if card.text.lstrip()[0] in "xX":
-                    inner = _visible(definition).get(
-                        "".join(split_parameters(card)[0][-1:]).lower()
-                    )
+                    inner = definition.subcircuit("".join(split_parameters(card)[0][-1:]))
                 total += 1 if inner is None else 1 + self._size(inner, depth + 1)
-            self.sizes[id(definition)] = total
-        return self.sizes.get(id(definition), 0)
+            self.sizes[definition] = total
+        return self.sizes.get(definition, 0)
 
     def netlist(self, path: Path) -> Netlist:
         self._refuse_duplicates(path)
@@ -266,14 +268,15 @@ def _chosen(instance: _Instance) -> Iterator[Elements]:
     # For each open `.if`: its card, whether this branch is on, and whether one has been.
     branches: list[tuple[Card, bool, bool]] = []
     for piece in instance.definition.body:
+        active = not branches or branches[-1][1]
         if isinstance(piece, Elements):
-            if all(on for _, on, _ in branches):
+            if active:
                 yield piece
             continue
         command = keyword(piece)
         if command != ".if" and not branches:
             raise piece.error(f"{command} has no .if")
-        done = not all(on for _, on, _ in branches) if command == ".if" else branches.pop()[2]
+        done = not active if command == ".if" else branches.pop()[2]
         if command != ".endif":
             test = piece.text[len(command) :]
             on = not done and (command == ".else" or instance.scope.value(test, piece) != 0.0)
@@ -290,19 +293,17 @@ def _global_nodes(definition: Definition) -> Iterator[str]:
         yield from _global_nodes(inner)
 
 
-def _visible(definition: Definition) -> dict[str, Definition]:
-    if definition.parent is None:
-        return definition.subcircuits
-    outer = _visible(definition.parent)
-    return outer | definition.subcircuits if definition.subcircuits else outer
-
-
-def _subcircuit(name: str, definition: Definition, card: Card) -> Definition:
-    visible = _visible(definition)
-    if name.lower() not in visible:
-        hint = suggestion(name.lower(), visible)
+def _subcircuit(name: str, caller: _Instance, card: Card) -> Definition:
+    definition = caller.definition.subcircuit(name)
+    if definition is None:
+        known = [each for outer in caller.definition.enclosing() for each in outer.subcircuits]
+        hint = suggestion(name.lower(), known)
         raise card.error(f"subcircuit {quoted(name)} is not defined{hint}")
-    return visible[name.lower()]
+    if definition in caller.inside:
+        raise card.error(f"subcircuit {quoted(name)} contains itself")
+    if len(caller.inside) >= MAXIMUM_NESTING:
+        raise card.error(f"subcircuit {quoted(name)} is nested more than {MAXIMUM_NESTING} deep")
+    return definition
 
 
 def _number_nodes(mentions: Sequence[list[str]]) -> tuple[list[str], list[np.ndarray]]:

@@ -20,9 +20,12 @@ _FILE_WORD = re.compile(r"""'([^']*)'|"([^"]*)"|(\S+)""")
 _ELEMENT = re.compile(
     r"\s*(?:[rviclefgh]\S*\s+\S+\s+\S+\s+(?:dc\s+|r=)?[-+.]?\d|\.(?!title)\w)", re.I
 )
+#: How deep subcircuits may be defined, or used, inside each other.
+MAXIMUM_NESTING = 100
 _MAXIMUM_INCLUDE_DEPTH = 50
 #: Files that each include the next one twice would take for ever to read.
 _MAXIMUM_INCLUSIONS = 1000
+_BRANCHING = {".if", ".elseif", ".else", ".endif"}
 #: Commands that choose analyses or output, and leave the operating point as it is.
 _IGNORED = {
     *(".op", ".dc", ".ac", ".tran", ".noise", ".tf", ".sens", ".pz", ".disto", ".four", ".sp"),
@@ -64,7 +67,7 @@ class Elements:
                 yield Card(text, self.path, line)
 
 
-@dataclass
+@dataclass(eq=False)
 class Definition:
     """The top level of a netlist, or one `.subckt`."""
 
@@ -75,6 +78,17 @@ class Definition:
     #: `.param`, `.func`, `.model`, `.global`, `.temp` and `.options`.
     settings: list[Card] = field(default_factory=list)
     subcircuits: dict[str, Definition] = field(default_factory=dict)
+
+    def enclosing(self) -> Iterator[Definition]:
+        """Yield this definition and then those around it, whose subcircuits it sees."""
+        definition: Definition | None = self
+        while definition is not None:
+            yield definition
+            definition = definition.parent
+
+    def subcircuit(self, name: str) -> Definition | None:
+        known = (each.subcircuits.get(name.lower()) for each in self.enclosing())
+        return next(filter(None, known), None)
 
 
 def keyword(card: Card) -> str:
@@ -92,13 +106,7 @@ def read_deck(paths: Sequence[Path]) -> Definition:
                 current.body.append(piece)
                 continue
             conditions += {".if": 1, ".endif": -1}.get(keyword(piece), 0)
-            if conditions and keyword(piece) not in {
-                ".if",
-                ".elseif",
-                ".else",
-                ".endif",
-                *_IGNORED,
-            }:
+            if conditions and keyword(piece) not in _BRANCHING | _IGNORED:
                 raise piece.error(f"{keyword(piece)} is not supported between .if and .endif")
             current = _file_command(piece, current)
     if current.header is not None:
@@ -112,6 +120,8 @@ def _file_command(card: Card, current: Definition) -> Definition:
     if command == ".subckt":
         if len(card.words()) < 2:
             raise card.error(".subckt needs a name")
+        if len(list(current.enclosing())) > MAXIMUM_NESTING:
+            raise card.error(f"definitions are nested more than {MAXIMUM_NESTING} deep")
         name, inner = card.words()[1], Definition(card, current)
         if current.subcircuits.setdefault(name.lower(), inner) is not inner:
             card.warn(f"subcircuit {quoted(name)} is defined again; the first definition is used")
@@ -120,7 +130,7 @@ def _file_command(card: Card, current: Definition) -> Definition:
         if current.parent is None:
             raise card.error(".ends has no .subckt")
         return current.parent
-    if command in (".if", ".elseif", ".else", ".endif"):
+    if command in _BRANCHING:
         current.body.append(card)
     elif command in (".param", ".func", ".model", ".global", ".temp") or command.startswith(".opt"):
         current.settings.append(card)

@@ -11,8 +11,8 @@ from typing import Protocol
 
 from thevopt.formats.text import quoted
 
-_DIGITS = r"(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?"
-_NUMBER = re.compile(rf"([+-]?{_DIGITS})(meg|mil|[tgkmuµμnpf])?[^\W\d_]*(\d*)", re.IGNORECASE)
+_DIGITS = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][+-]?\d+)?"
+_NUMBER = re.compile(rf"([+-]?{_DIGITS})(?!\d)(meg|mil|[tgkmuµμnpf])?[^\W\d_]*(\d*)", re.IGNORECASE)
 _TOKEN = re.compile(rf"{_DIGITS}[^\W\d_]*|[^\W\d][\w.]*|\*\*|[<>=!]=|<>|&&|\|\||\S")
 _EXPONENTS = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "n": -9, "p": -12, "f": -15}
 _EXPONENTS |= dict.fromkeys("uµμ", -6)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,8 @@ from thevopt.formats.text import quoted
 _ASSIGNED = re.compile(r"(?<![\w.])([^\W\d][\w.]*)\s*(?:\(([\w\s,]*)\)\s*)?=(?!=)")
 _FUNCTION = re.compile(r"\S+\s+(\w+)\s*\(([\w\s,]*)\)\s*=?(.+)")
 _PARAMS_WORD = re.compile(r"\sparams?:", re.IGNORECASE)
+#: Functions that each call the next one twice would take for ever to evaluate.
+_MAXIMUM_CALLS = 10_000
 
 
 class Scope:
@@ -26,14 +29,19 @@ class Scope:
         self.functions: dict[str, tuple[list[str], str]] = {}
         self.models: dict[str, Card] = {}
         self._pending: set[str] = set()
+        #: Counts the calls of the formula that is being evaluated, with those of its functions.
+        self._calls = itertools.count()
         for card in settings:
             self._declare(card)
 
     def value(self, text: str, card: Card) -> float:
+        outer, self._calls = self._calls, itertools.count()
         try:
             return evaluate(text, self)
         except ExpressionError as error:
             raise card.error(str(error)) from None
+        finally:
+            self._calls = outer
 
     def parameter(self, name: str) -> float:
         for scope in self._chain():
@@ -59,7 +67,10 @@ class Scope:
                 formal, body = scope.functions[name]
                 if len(formal) != len(arguments):
                     raise ExpressionError(f"function {quoted(name)} takes {len(formal)} arguments")
+                if next(self._calls) >= _MAXIMUM_CALLS:
+                    raise ExpressionError(f"this formula makes more than {_MAXIMUM_CALLS:,} calls")
                 inner = Scope(self)
+                inner._calls = self._calls
                 inner.values = dict(zip(formal, arguments, strict=True))
                 return evaluate(body, inner)
         return None
