@@ -9,7 +9,7 @@ from mpi_tests.models.linear_cases import angular, model_of, reducible, shuffled
 from thevopt.models.linear_blocks import MatrixCutter, owners, pattern_of
 from thevopt.partition import nesting
 from thevopt.partition.detection import NO_STRUCTURE, RowNames, detect
-from thevopt.partition.graph import SEPARATOR, Graph, components, separate
+from thevopt.partition.graph import SEPARATOR, Graph, components, partition, separator_of
 from thevopt.problem.merging import merge
 
 
@@ -52,13 +52,13 @@ def test_components_agree_with_scipy():
 def test_a_separator_of_a_grid_is_short_balanced_and_repeatable():
     tails, heads = grid_edges(40)
     graph = Graph.of_edges(1600, tails, heads)
-    labels = separate(graph, 4)
+    labels = separator_of(graph, partition(graph, 4))
     inside = (labels[tails] != SEPARATOR) & (labels[heads] != SEPARATOR)
     assert (labels[tails][inside] == labels[heads][inside]).all()
     separator, *parts = np.bincount(labels + 1)
     assert separator <= 1.25 * 79
     assert max(parts) <= 1.15 * min(parts)
-    assert labels.tolist() == separate(graph, 4).tolist()
+    assert labels.tolist() == separator_of(graph, partition(graph, 4)).tolist()
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(0, 0), (4, 0), (0, 3), (4, 3)])
@@ -119,13 +119,14 @@ def test_a_large_master_is_nested(monkeypatch):
     assert (len(loads), loads.max() < 1.3 * loads.mean()) == (7, True)
 
 
-def test_without_structure_it_says_so_and_still_uses_the_ranks():
-    rng = np.random.default_rng(0)
-    places = rng.integers(1500, size=9000), np.arange(9000) // 2
-    model = model_of(np.ones(4500), sp.coo_matrix((np.ones(9000), places)).tocsr(), 0, 1)
+@pytest.mark.parametrize(("rows", "height", "leaves"), [(300, 60, 2), (1500, 5, 1)])
+def test_without_structure_it_says_so_and_cuts_only_if_the_master_is_light(rows, height, leaves):
+    entries = np.arange(3 * rows * height)
+    places = np.random.default_rng(0).integers(rows, size=len(entries)), entries // height
+    model = model_of(np.ones(3 * rows), sp.coo_matrix((1.0 + entries, places)).tocsr(), 0, 1)
     alone, shared = checked(model)[0], checked(model, ranks=2)[0]
     assert (alone.origin, len(alone.paths)) == (NO_STRUCTURE, 1)
-    assert (shared.origin.startswith(NO_STRUCTURE), len(shared.leaves())) == (True, 2)
+    assert (shared.origin.startswith(NO_STRUCTURE), len(shared.leaves())) == (True, leaves)
 
 
 @pytest.mark.filterwarnings("error")

@@ -11,7 +11,7 @@ from thevopt.kkt.analysis import Estimate
 from thevopt.kkt.matrix import TreeMatrix
 from thevopt.kkt.network import network_solver
 from thevopt.kkt.protocol import KKTSolver
-from thevopt.kkt.thevenin import TheveninSolver
+from thevopt.kkt.team_solver import TeamSolver
 from thevopt.parallel import petsc
 from thevopt.parallel.memory import require_memory
 from thevopt.problem.options import Options
@@ -41,12 +41,11 @@ def make_solver(matrix: TreeMatrix, options: Options, note: Note) -> KKTSolver:
         require_memory(comm, needs.bytes, needs.fixed_bytes, options.memory_limit)
 
     def direct() -> KKTSolver:
-        solver = TheveninSolver(matrix, options.factor, admit)
+        solver = TeamSolver(matrix, options.factor, admit)
         if solver.master is not None:
             note(f"MUMPS factors the master on all {comm.size} ranks")
-        if solver.teams:
-            helpers = sum(len(team.ranks) - 1 for team in solver.teams)
-            note(f"MUMPS shares the largest factorisations with idle ranks: {helpers}")
+        if sharing := solver.sharing():
+            note(sharing)
         return solver
 
     if options.kkt == "thevenin":

@@ -1,9 +1,11 @@
-"""Which factorisations several ranks share through MUMPS. docs/kkt.md has the measurements."""
+"""Which factorisations several ranks share. docs/kkt.md has the measurements."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from thevopt.factor.symbolic import Plan
 from thevopt.kkt.cliques import own_cliques
@@ -14,6 +16,10 @@ from thevopt.problem.tree import Tree
 _LEAST_FLOPS = 1.5e10
 #: There a second rank is enough. With ports or pivoting MUMPS starts 2 to 3 times behind.
 _LEAST_RANKS_IF_DEFINITE, _LEAST_RANKS = 2, 4
+#: Forming, dealing and collecting one entry of a shared tail, in multiply-adds.
+_COST_PER_TAIL_ENTRY = 80.0
+#: A tail is stored as a dense matrix, so its first column must be at least this full.
+_LEAST_DENSITY = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,9 @@ class Team:
     ports: int
     flops: float
     least_ranks: int
+    #: The unknowns at the end of the order that the team factors as a dense matrix. With none,
+    #: MUMPS factors the whole block.
+    tail: int = 0
 
 
 def distributes_master(tree: Tree, factor: str) -> bool:
@@ -49,6 +58,8 @@ def teams(tree: Tree, plans: Mapping[int, Plan], factor: str) -> list[Team]:
     comm, forced = tree.comm, factor == "mumps"
     if factor == "kernel" or comm.size == 1 or not comm.any(not tree.batches):
         return []
+    if not forced and tree.depths == 1 and (team := comm.share(_tail_team(plans, comm.size))):
+        return [team]
     own = [
         _alone(tree, index, plan, forced)
         for index, plan in plans.items()
@@ -65,6 +76,22 @@ def teams(tree: Tree, plans: Mapping[int, Plan], factor: str) -> list[Team]:
         slowest.ranks.extend(idle.pop() for _ in range(needed))
     found = [team for team in candidates if len(team.ranks) > 1]
     return found if found and petsc.has_mumps(comm) else []
+
+
+def _tail_team(plans: Mapping[int, Plan], ranks: int) -> Team | None:
+    """Find the tail of the root's factor whose sharing saves the most time, if any does."""
+    if not plans:
+        return None
+    plan = plans[0]
+    firsts, heights = plan.fields["firsts"][:-1], plan.fields["heights"].astype(float)
+    size, widths = len(plan.positions), np.diff(firsts)
+    tails = size - firsts[:-1].astype(float)
+    alone = np.cumsum((heights**3 - (heights - widths) ** 3)[::-1])[::-1] / 6
+    savings = alone - tails**3 / (6 * ranks) - _COST_PER_TAIL_ENTRY * tails**2 / 2
+    savings[heights < _LEAST_DENSITY * tails] = 0.0
+    if not savings.max(initial=0.0) > 0.0:
+        return None
+    return Team(list(range(ranks)), 0, 0, size, 0, plan.flops, 2, int(tails[savings.argmax()]))
 
 
 def _alone(tree: Tree, index: int, plan: Plan, forced: bool) -> Team:

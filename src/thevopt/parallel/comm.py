@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
@@ -141,6 +141,13 @@ class Communicator:
     def allgather(self, item: T) -> list[T]:
         """Return every rank's object on every rank."""
         return [item] if self.size == 1 else self.mpi.allgather(item)
+
+    def exchange(self, items: Mapping[int, T]) -> dict[int, T]:
+        """Send objects to some ranks, and return those sent here by their senders, in order."""
+        parcels = [None if rank == self.rank else items.get(rank) for rank in range(self.size)]
+        parcels = parcels if self.size == 1 else self.mpi.alltoall(parcels)
+        parcels[self.rank] = items.get(self.rank)
+        return {rank: item for rank, item in enumerate(parcels) if item is not None}
 
     def stream(self, pieces: Iterable[str]) -> Generator[str, None, None]:
         """Yield every rank's text on rank 0, in rank order, holding one piece at a time.

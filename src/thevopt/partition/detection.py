@@ -32,8 +32,10 @@ _TWINS = 200
 _PARALLEL_WORK = 20_000.0
 #: The most that the busiest rank may have, relative to the mean.
 _IMBALANCE = 1.2
-#: Ports per constraint: up to the first a structure is useful, up to the second it is usable.
-_FEW_PORTS, _MANY_PORTS = 0.1, 0.5
+#: Up to so many ports per constraint a structure is useful.
+_FEW_PORTS = 0.1
+#: The multiply-adds of a dense factorisation that take as long as a unit of work.
+_FLOPS_PER_WORK = 400.0
 #: Ports per vertex: up to the first natural blocks need no rival, up to the second they may win.
 _NEGLIGIBLE_PORTS, _NATURAL_PORTS = 0.02, 0.125
 #: Further partitions are tried once the cube of the ports is this many times the work.
@@ -70,7 +72,9 @@ def detect(
             if natural is not None:
                 return natural
             aside = pieces == SEPARATOR
-        elif ports > _NATURAL_PORTS * pattern.vertices and blocks is None:
+        elif blocks is None and (
+            ports > _NATURAL_PORTS * pattern.vertices or _master_dominates(pattern, ports)
+        ):
             natural = None
     labels, origin = _dissected(pattern, aside, blocks or max(ranks, 2), names)
     limit = _PREFERENCE * pattern.ports(labels) if labels.max() > 0 else np.inf
@@ -84,6 +88,19 @@ def detect(
 def _negligible(pattern: Pattern, ports: int) -> bool:
     """Tell whether ports are few, and their dense equivalent not much larger than the matrix."""
     return ports <= _NEGLIGIBLE_PORTS * pattern.vertices and ports**2 <= 4 * pattern.work.sum()
+
+
+def _few(pattern: Pattern, ports: float) -> bool:
+    coupled = np.count_nonzero(np.bincount(pattern.tails[pattern.heads < pattern.variables]))
+    return bool(ports <= _FEW_PORTS * max(pattern.constraints + coupled, 1))
+
+
+def _master_dominates(pattern: Pattern, ports: float) -> bool:
+    """Tell whether one rank would factor the master for longer than all work on the blocks.
+
+    Left as one block, such a problem's factor has a dense tail, which the ranks can share.
+    """
+    return ports**3 / 6 > _FLOPS_PER_WORK * pattern.work.sum() and not _few(pattern, ports)
 
 
 def _joined(pattern: Pattern, pieces: Integers, ranks: int, blocks: int | None) -> Structure | None:
@@ -151,7 +168,8 @@ def _dissected(
     skeleton = skeleton_of(pattern, aside)
     best = skeleton.separated(skeleton.halved(parts), parts)
     # A large master costs the cube of its size in each iteration, and cuts differ by a fifth.
-    if pattern.ports(best) ** 3 > _SEARCH_COST * pattern.work.sum():
+    ports = pattern.ports(best)
+    if ports**3 > _SEARCH_COST * pattern.work.sum() and not _master_dominates(pattern, 0.8 * ports):
         others = (skeleton.separated(skeleton.halved(parts, seed), parts) for seed in _SEEDS)
         best = min([best, *others], key=pattern.ports)
     origin, limit = "graph partitioning", _PREFERENCE * pattern.ports(best)
@@ -183,14 +201,12 @@ def _filled(pattern: Pattern, labels: Integers, blocks: int) -> Integers:
 
 
 def _judged(pattern: Pattern, labels: Integers, origin: str, ranks: int) -> Structure:
-    """Keep a cut if it has few ports, or if the ranks have nothing else to share."""
-    loads = pattern.loads(labels)
-    coupled = np.count_nonzero(np.bincount(pattern.tails[pattern.heads < pattern.variables]))
-    ports = pattern.ports(labels) / max(pattern.constraints + coupled, 1)
+    """Keep a cut if it has few ports, or if it is the best way to use the ranks."""
+    loads, ports = pattern.loads(labels), pattern.ports(labels)
     if len(loads) < 2 or loads.max() > 0.8 * loads.sum():
         return one_block(pattern, NO_STRUCTURE)
-    if ports <= _FEW_PORTS:
+    if _few(pattern, ports):
         return nested(pattern, labels, origin)
-    if ranks > 1 and ports <= _MANY_PORTS and pattern.work.sum() > _PARALLEL_WORK:
+    if ranks > 1 and pattern.work.sum() > _PARALLEL_WORK and not _master_dominates(pattern, ports):
         return nested(pattern, labels, f"{NO_STRUCTURE}; dissected for {ranks} ranks")
     return one_block(pattern, NO_STRUCTURE)

@@ -121,11 +121,6 @@ def partition(
     return np.asarray(labels, dtype=np.int64)
 
 
-def separate(graph: Graph, parts: int, *, seed: int = 0, imbalance: float = 0.03) -> Integers:
-    """Like `partition`, with a few vertices labelled `SEPARATOR` so that no edge joins parts."""
-    return separator_of(graph, partition(graph, parts, seed=seed, imbalance=imbalance))
-
-
 def separator_of(graph: Graph, labels: Integers) -> Integers:
     """Return `labels` with `SEPARATOR` on a small set of vertices that covers the cut edges."""
     tails, heads = graph.edges()

@@ -30,10 +30,6 @@ class Structure:
         following = [*self.paths[1:], ()]
         return [b for b, path in enumerate(self.paths) if len(following[b]) <= len(path)]
 
-    def restricted(self, vertices: Integers) -> Structure:
-        """Return a one-level structure for some of the vertices, without empty blocks."""
-        return one_level(self.blocks[vertices] - 1, self.origin)
-
     def top_level(self) -> Integers:
         """Label each vertex with the root's child that it is in or under, or as a separator."""
         return np.array([path[0] if path else SEPARATOR for path in self.paths])[self.blocks]
