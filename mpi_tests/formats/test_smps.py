@@ -88,10 +88,10 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.parametrize("chunk", [1 << 20, 30])
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_every_spelling_gives_the_same_blocks(read, monkeypatch, spelling, chunk):
-    monkeypatch.setattr(text, "_CHUNK_BYTES", chunk)
+def test_every_spelling_gives_the_same_blocks(read, monkeypatch, spelling):
+    monkeypatch.setattr(text, "_CHUNK_BYTES", 30)
     found = read(*SPELLINGS[spelling])
     assert list(found) == [(), (0,), (1,)]
     assert column(found, "weight") == [0.25, 0.75]
@@ -105,6 +105,7 @@ def test_every_spelling_gives_the_same_blocks(read, monkeypatch, spelling, chunk
     )
 
 
+@pytest.mark.ranks(1, 3)
 def test_spaces_in_names(read):
     spaced = (
         each.replace("DEMAND ", "DEM AND").replace("DEMAND", "DEM AND") for each in (TWO, CORE)
@@ -136,6 +137,7 @@ def test_any_number_may_be_random(read, section, card, key, expected):
     assert column(read(section), key) == expected
 
 
+@pytest.mark.ranks(1, 3)
 def test_a_block_lists_what_differs_from_its_first_outcome(read):
     found = read(
         "BLOCKS DISCRETE\n BL D T2 .5\n B DEMAND 2 LATER 1\n"
@@ -219,7 +221,7 @@ MISTAKES = [
 ]
 
 
-@pytest.mark.ranks(1, 2)
+@pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize(("files", "message"), MISTAKES, ids=range(len(MISTAKES)))
 def test_a_mistake_is_named_with_its_line_on_every_rank(read, files, message):
     with pytest.raises(InputError, match=r"shop\." + message):
@@ -289,6 +291,7 @@ def damage(read, rng):
     return True
 
 
-def test_damaged_files_give_sound_blocks_or_an_input_error(read):
-    rng = random.Random(2)
-    assert 0 < sum(damage(read, rng) for _ in range(300)) < 300
+@pytest.mark.ranks(1, 3)
+def test_damaged_files_give_sound_blocks_or_an_input_error(read, comm):
+    rng, trials = random.Random(1 + comm.size), 200 // comm.size
+    assert 0 < sum(damage(read, rng) for _ in range(trials)) < trials

@@ -9,7 +9,6 @@ from scipy import stats
 
 from mpi_tests.models.smps_cases import THREE, blocks, column, write
 from thevopt.errors import InputError
-from thevopt.formats import smps_stoch
 from thevopt.models.scenario_example import write_example
 from thevopt.models.scenarios import read_smps
 from thevopt.parallel.comm import Communicator
@@ -55,9 +54,7 @@ def test_independent_factors_multiply_and_all_ranks_get_leaves(shared_path, comm
 
 @pytest.mark.ranks(1, 3)
 @pytest.mark.parametrize("seed", range(8))
-def test_listed_scenarios_inherit_from_their_parents(shared_path, comm, monkeypatch, seed):
-    if seed % 2:
-        monkeypatch.setattr(smps_stoch, "MOST_CHANGES_KEPT", 0)
+def test_listed_scenarios_inherit_from_their_parents(shared_path, comm, seed):
     rng, count = random.Random(seed), 16
     lines = ["SCENARIOS DISCRETE"]
     data = {"ROOT": {"DEMAND": 3, "STOCK": 0, "LATER": 4}}

@@ -60,6 +60,21 @@ class Header:
     line: int
 
 
+@dataclass
+class Place:
+    """How far a file has been read: the lines, the section in force, and whether ENDATA came."""
+
+    lines: int = 0
+    header: Header | None = None
+    ended: bool = False
+
+    def require_end(self, source: Source) -> None:
+        if self.header is None:
+            raise InputError("the file is empty", source.path)
+        if not self.ended:
+            raise source.error("the file ends without ENDATA, so it may be cut short", self.lines)
+
+
 @dataclass(frozen=True)
 class Cards:
     """Some data lines of a file. Field `k` of card `i` is `words[first[i] + k]`."""
@@ -183,25 +198,32 @@ def sections(
 
     A single word in column 1 must be a keyword, unless `bare_words` allows it as data.
     """
-    header: Header | None = None
-    ended = False
-    last = 0
-    for cards, flush, last in _pieces(source, read_chunks(source.path)):  # noqa: B007
-        cuts = [-1, *_header_cards(cards, flush, keywords, ended or bare_words), len(cards)]
+    place = Place()
+    yield from sections_from(place, source, read_chunks(source.path), keywords, bare_words)
+    place.require_end(source)
+
+
+def sections_from(
+    place: Place,
+    source: Source,
+    chunks: Iterable[str],
+    keywords: Collection[str],
+    bare_words: bool = False,
+) -> Iterator[tuple[Header, Cards]]:
+    """Like `sections`, for the lines that follow a place. It moves the place past them."""
+    for cards, flush, lines in _pieces(source, chunks, place.lines):
+        place.lines = lines
+        cuts = [-1, *_header_cards(cards, flush, keywords, place.ended or bare_words), len(cards)]
         for start, stop in itertools.pairwise(cuts):
             if start >= 0:
                 keyword, *arguments = cards.fields(start)
-                header = Header(keyword.upper(), arguments, int(cards.line[start]))
-                ended = ended or header.keyword == "ENDATA"
+                place.header = Header(keyword.upper(), arguments, int(cards.line[start]))
+                place.ended = place.ended or place.header.keyword == "ENDATA"
             body = cards[start + 1 : stop]
-            if header is not None:
-                yield header, body
+            if place.header is not None:
+                yield place.header, body
             else:
                 body.expect(np.zeros(len(body), bool), f"a section such as {next(iter(keywords))}")
-    if header is None:
-        raise InputError("the file is empty", source.path)
-    if not ended:
-        raise source.error("the file ends without ENDATA, so it may be cut short", last)
 
 
 def _header_cards(cards: Cards, flush: Flags, keywords: Collection[str], lax: bool) -> list[int]:
@@ -225,9 +247,8 @@ def _is_sense(word: str) -> bool:
     return word[:3].upper() in ("MIN", "MAX")
 
 
-def _pieces(source: Source, chunks: Iterable[str]) -> Iterator[tuple[Cards, Flags, int]]:
+def _pieces(source: Source, chunks: Iterable[str], done: int) -> Iterator[tuple[Cards, Flags, int]]:
     """Yield each chunk's cards, whether each starts in column 1, and its last line's number."""
-    done = 0
     for chunk in chunks:
         text = chunk if chunk.endswith("\n") else chunk + "\n"
         if not done:

@@ -103,6 +103,12 @@ def reporting_progress(progress: Progress) -> Iterator[None]:
         _progress.reset(token)
 
 
+def report_progress(path: PathLike, done: int, size: int) -> None:
+    """Tell whoever `reporting_progress` named how far a read has come."""
+    if progress := _progress.get():
+        progress(Path(path), done, size)
+
+
 def parse_number(
     word: str, path: PathLike | None = None, line: int | None = None, *, finite: bool = False
 ) -> float:
@@ -221,10 +227,9 @@ def _expanded(path: PathLike) -> Iterator[bytes]:
     try:
         with open(path, "rb") as raw:
             size = os.fstat(raw.fileno()).st_size
-            progress = _progress.get() if raw.seekable() else None
             for data in _unpacked(raw, max(EXPANSION_BYTES, EXPANSION_RATIO * size), path):
-                if progress is not None:
-                    progress(Path(path), raw.tell(), size)
+                if raw.seekable():
+                    report_progress(path, raw.tell(), size)
                 yield data
     except OSError as error:
         raise InputError(f"cannot be read: {_reason(error)}", path) from None

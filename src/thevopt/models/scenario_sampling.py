@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from thevopt.arrays import Floats, Integers
-from thevopt.formats.smps_stoch import Factor
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -25,15 +24,14 @@ def _mixed(state: Integers) -> Integers:
     return state ^ (state >> np.uint64(31))
 
 
-def drawn(factor: Factor, levels: Floats) -> Floats:
-    """Return a factor's quantiles, with one row per level."""
-    if factor.law == "DISCRETE":
-        sums = np.cumsum(factor.probabilities)
-        return factor.outcomes[np.searchsorted(sums, levels * sums[-1])]
-    return _quantiles(factor.law, *factor.parameters, levels)[:, None]
+def drawn(probabilities: Floats, levels: Floats) -> Integers:
+    """Return the outcome of a discrete factor at each level."""
+    sums = np.cumsum(probabilities)
+    return np.searchsorted(sums, levels * sums[-1])
 
 
-def _quantiles(law: str, first: float, second: float, levels: Floats) -> Floats:
+def quantiles(law: str, first: float, second: float, levels: Floats) -> Floats:
+    """Return the value of a continuous factor at each level."""
     if law == "UNIFORM":
         return first + (second - first) * levels
     from scipy import special

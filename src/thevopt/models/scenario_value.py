@@ -72,8 +72,7 @@ def evaluate(
     if result.status != "optimal":
         return result
     core, sense = stochastic._core, -1.0 if problem.maximize else 1.0
-    with comm.shared_errors():
-        root, leaves = stochastic._scenarios.nodes(comm.rank, comm.size)
+    root, leaves = stochastic._own_nodes(comm)
     root = comm.share(root)
     total = comm.sum(leaves.weights.sum())
     stopped = False

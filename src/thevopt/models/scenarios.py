@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,18 +16,20 @@ from thevopt.formats.linear import refuse_integers
 from thevopt.formats.mps import read_mps_file
 from thevopt.formats.smps_core import Core, read_time
 from thevopt.formats.smps_files import find_smps_files
-from thevopt.formats.smps_stoch import Factor, ScenarioList, read_stoch
+from thevopt.formats.smps_stoch import Factor, ScenarioList
 from thevopt.models.scenario_batches import stage_batch
-from thevopt.models.scenario_tree import FactorTree, ListedTree, ScenarioTree, rounded_count
+from thevopt.models.scenario_memory import admit, require_room
+from thevopt.models.scenario_reading import read_stoch
+from thevopt.models.scenario_tree import FactorTree, ListedTree, Nodes, ScenarioTree, rounded_count
 from thevopt.parallel.comm import Communicator
+from thevopt.parallel.dealing import deal
+from thevopt.problem.options import Options
 from thevopt.problem.problem import Problem
 from thevopt.problem.result import Result, largest_values
 from thevopt.problem.tree import Tree
 
 #: A block's index among its siblings has 32 bits.
 MOST_SCENARIOS = 2**31 - 1
-#: Less than any method needs for a variable or a constraint, so only hopeless trees are refused.
-_LEAST_BYTES_PER_UNKNOWN = 32
 #: Probabilities whose sum is this close to 1 change no digit that a solve vouches for.
 _SUM_TOLERANCE = 1e-8
 
@@ -43,11 +44,20 @@ class StochasticProblem(Problem):
         self._presolves_leaves = presolve
         self._core = core
         self._scenarios = scenarios
+        self._memory_limit: float | None = None
+
+    def _admit(self, comm: Communicator, options: Options) -> None:
+        self._memory_limit = options.memory_limit
+        admit(self._core, self._scenarios, comm, options.memory_limit, self._presolves_leaves)
+
+    def _own_nodes(self, comm: Communicator) -> list[Nodes]:
+        """Return this rank's nodes, stage by stage. Collective."""
+        require_room(self._core, self._scenarios, comm, self._memory_limit)
+        return self._scenarios.nodes(deal(self._scenarios.counts[-1], comm.rank, comm.size), comm)
 
     def _distribute(self, comm: Communicator) -> Tree:
-        with comm.shared_errors():
-            stages = self._scenarios.nodes(comm.rank, comm.size)
-            batches = [stage_batch(self._core, nodes) for nodes in stages if len(nodes.paths)]
+        stages = self._own_nodes(comm)
+        batches = [stage_batch(self._core, nodes) for nodes in stages if len(nodes.paths)]
         return Tree(batches, comm, self.maximize)
 
     def _conclude(self, result: Result, tree: Tree) -> Result:
@@ -86,19 +96,21 @@ def read_smps(
             cause = "the file asks to minimise, and --maximize overrides that"
             warnings.warn(InputWarning(cause, files.core), stacklevel=2)
         core = read_time(files.time, mps, files.core)
-        random = read_stoch(files.stoch, core)
-        if normalize_probabilities:
-            random = _normalized(random)
-        scenarios: ScenarioTree
-        if isinstance(random, ScenarioList):
-            scenarios = ListedTree(core, random, files.stoch, sample, seed or 0)
-        else:
-            if sample is None:
-                _refuse_continuous(random, files.stoch)
-            scenarios = FactorTree(core, random, sample, seed or 0)
-        _refuse_too_many(core, scenarios.counts, files.stoch, comm.size, sample is not None)
+    random, held = read_stoch(files.stoch, core, comm)
+    if normalize_probabilities:
+        random = _normalized(random)
+    scenarios: ScenarioTree
+    if isinstance(random, ScenarioList):
+        scenarios = ListedTree(core, random, held, sample, seed or 0)
+    else:
         if sample is None:
-            _warn_about_sums(random, files.stoch)
+            _refuse_continuous(random, files.stoch)
+        scenarios = FactorTree(core, random, held, sample, seed or 0)
+    if (count := scenarios.counts[-1]) > MOST_SCENARIOS:
+        cause = f"{rounded_count(count)} scenarios are too many to hold in memory"
+        raise InputError(f"{cause}; draw N of them with --sample N", files.stoch)
+    if sample is None:
+        _warn_about_sums(random, files.stoch)
     name = files.stoch.name.split(".")[0]
     return StochasticProblem(core, scenarios, maximize or bool(mps.model.maximize), name, presolve)
 
@@ -117,13 +129,13 @@ def _normalized(random: list[Factor] | ScenarioList) -> list[Factor] | ScenarioL
         return probabilities / probabilities.sum()
 
     if isinstance(random, ScenarioList):
-        return replace(random, probabilities=scaled(random.probabilities))
+        return random._replace(probabilities=scaled(random.probabilities))
     return [replace(factor, probabilities=scaled(factor.probabilities)) for factor in random]
 
 
 def _warn_about_sums(random: list[Factor] | ScenarioList, path: Path) -> None:
     if isinstance(random, ScenarioList):
-        sums = [(random.probabilities.sum(), "the scenarios", int(random.lines[0]))]
+        sums = [(random.probabilities.sum(), "the scenarios", random.line)]
     else:
         sums = [(factor.probabilities.sum(), factor.name, factor.line) for factor in random]
     total, name, line = max(sums, key=lambda each: abs(each[0] - 1.0), default=(1.0, "", 0))
@@ -140,17 +152,3 @@ def _refuse_continuous(factors: Sequence[Factor], path: Path) -> None:
         if factor.law != "DISCRETE":
             cause = f"{factor.name} has a continuous distribution; draw N scenarios with --sample N"
             raise InputError(cause, path, factor.line)
-
-
-def _refuse_too_many(
-    core: Core, counts: Sequence[int], path: Path, ranks: int, sampled: bool
-) -> None:
-    stages = np.concatenate([core.variable_stages, core.constraint_stages])
-    sizes = np.bincount(stages, minlength=len(counts)).tolist()
-    unknowns = sum(count * max(size, 1) for count, size in zip(counts, sizes, strict=True))
-    # No rank has more than one node's memory.
-    memory = ranks * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if counts[-1] > MOST_SCENARIOS or unknowns * _LEAST_BYTES_PER_UNKNOWN > memory:
-        advice = "use a smaller --sample" if sampled else "draw N of them with --sample N"
-        cause = f"{rounded_count(counts[-1])} scenarios are too many to hold in memory; {advice}"
-        raise InputError(cause, path)

@@ -49,11 +49,15 @@ def needs(
 
 
 def require_memory(
-    comm: Communicator, own_bytes: float, fixed_bytes: float = 0.0, limit_mb: float | None = None
+    comm: Communicator,
+    own_bytes: float,
+    fixed_bytes: float = 0.0,
+    limit_mb: float | None = None,
+    advice: str = "",
 ) -> None:
     """Refuse an allocation that some node cannot hold. The arguments are those of `needs`."""
     if cause := shortage(needs(comm, own_bytes, fixed_bytes, limit_mb)):
-        raise InputError(f"{cause}. --memory-limit MB overrides the limit")
+        raise InputError(f"{cause}{advice}. --memory-limit MB overrides the limit")
 
 
 def shortage(ranks: Sequence[Need]) -> str | None:
