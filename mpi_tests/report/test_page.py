@@ -14,7 +14,9 @@ import thevopt
 from mpi_tests.formats.samples import ACCENTED, LP, SAMPLES
 from mpi_tests.harness.command import CHECKOUT
 from mpi_tests.models.smps_cases import write
-from thevopt.report import charts
+from thevopt.methods.monitor import Iteration
+from thevopt.problem.result import Table, largest_values
+from thevopt.report import charts, page_views
 from thevopt.report.scenario_costs import cost_spread
 from thevopt.report.structure import density
 
@@ -83,7 +85,8 @@ def test_every_kind_of_problem(shared_path, comm, name):
     sample = SAMPLES[name]
     page = report(comm.share(comm.rank == 0 and sample.write(shared_path)), shared_path, comm)
     assert page.after("status") == "optimal"
-    assert float(page.after(sample.key)) == pytest.approx(sample.value)
+    card = {"power": "power (W)"}.get(sample.key, sample.key)
+    assert float(page.after(card)) == pytest.approx(sample.value)
     assert {"Structure", "Time", f"rank {comm.size - 1}"} <= set(page.texts)
 
 
@@ -161,6 +164,9 @@ def test_a_problem_without_a_solution_shows_none(tmp_path, comm):
     (tmp_path / "m.lp").write_text(LP.replace(">= 4", ">= 40"), "utf-8")
     page = report(tmp_path / "m.lp", tmp_path, comm)
     assert (page.after("status"), page.after("objective")) == ("infeasible", "none")
+    assert "Cause" in page.texts
+    assert any(text.startswith("These constraints conflict") for text in page.texts)
+    assert "Objective" not in page.texts
 
 
 @pytest.mark.parametrize("method", ["interior-point", "primal", "prox"])
@@ -179,6 +185,32 @@ def test_awkward_numbers_stay_inside_a_chart(values):
     places = np.array(re.findall('cx="(.*?)" cy="(.*?)"', drawing), float)
     assert len(places) == np.isfinite(values).sum()
     assert ((places >= 0) & (places <= (480, 300))).all()
+
+
+@pytest.mark.parametrize(
+    ("column", "cells"),
+    [
+        ([1217.262, 52.5, 0.0], ["1,217.26", "52.50", "0.00"]),
+        ([145.0, 1.06], ["145.00", "1.06"]),
+        ([44022.07, 0.0433], ["44,022.0700", "0.0433"]),
+        ([2.0, 1e-9, np.inf], ["2", "1e-09", "inf"]),
+        ([12345, -3.0], ["12345", "-3"]),
+    ],
+)
+def test_a_columns_numbers_line_up(column, cells):
+    html = page_views.table_panel(Table("", ["x"], [[value] for value in column]))
+    assert re.findall("<td.*?>(.*?)</td>", html) == cells
+
+
+def test_only_what_the_interior_leaves_is_shown_as_zero():
+    table = largest_values("", str, np.array([1e9, 1.0, 1e-3, 1e-5]))
+    assert [value for _, value in table.rows] == [1e9, 1.0, 1e-3, 0.0]
+
+
+def test_a_wild_start_does_not_flatten_the_objective():
+    values = [-1e9, 500.0, 14.0, 11.0, 10.5, 10.0]
+    history = [Iteration(k, 0.0, {"objective": value}) for k, value in enumerate(values)]
+    assert "from iteration 2" in page_views.convergence(history, True)[1]
 
 
 @pytest.mark.ranks(2)

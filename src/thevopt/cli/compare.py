@@ -64,13 +64,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace, session: Session) -> int:
-    from thevopt.report import convergence, outcome
+    from thevopt.report import convergence, outcome, pictures
 
     options = {**_LIMITS, **solving_options(arguments)}
     Options(**options)
     session.check_output(arguments.plot)
     if arguments.plot is not None:
-        convergence.check_picture(arguments.plot)
+        pictures.picture_kind(arguments.plot)
     problem = session.read()
     session.note(outcome.heading(problem, arguments.files))
     trials = []

@@ -24,8 +24,9 @@ Status = Literal[
 ]
 #: A table on the screen has at most this many values; the solution file has them all.
 _SHOWN_VALUES = 40
-#: An interior point leaves variables this far from zero, relative to the largest.
-_NEGLIGIBLE = 1e-7
+#: An interior point leaves variables this far from zero, relative to the largest. A value beyond
+#: the second figure is shown however large the others are.
+_NEGLIGIBLE, _NOTICEABLE = 1e-7, 1e-4
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,8 @@ class Result:
 def largest_values(title: str, name: Callable[[int], str], values: Floats) -> Table:
     """List some variables in their own order: all if they are few, else the largest nonzero."""
     sizes = np.abs(values)
-    nonzero = np.flatnonzero(sizes > _NEGLIGIBLE * max(1.0, sizes.max(initial=0.0)))
+    zero = sizes <= min(_NEGLIGIBLE * max(1.0, sizes.max(initial=0.0)), _NOTICEABLE)
+    values, nonzero = np.where(zero, 0.0, values), np.flatnonzero(~zero)
     shown = np.arange(len(values))
     if len(values) > _SHOWN_VALUES:
         shown = np.sort(nonzero[np.argsort(-sizes[nonzero], kind="stable")[:_SHOWN_VALUES]])

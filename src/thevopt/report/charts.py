@@ -21,6 +21,8 @@ _HEAT = np.array([(255, 247, 214), (253, 190, 90), (232, 98, 46), (160, 24, 72),
 _WIDTH, _HEIGHT = 480, 300
 _LEFT, _RIGHT, _TOP, _BOTTOM = 70, 22, 14, 44
 _BAR_HEIGHT = 20
+#: What the label of the vertical axis needs to the left of its ticks.
+_BESIDE_TICKS = 28
 #: The mean width of a character in a label, and the longest label beside a bar.
 _LETTER, _LABEL_LETTERS = 6.8, 24
 #: A line keeps at most this many points, and shows them singly up to the second count.
@@ -55,8 +57,9 @@ def line_chart(
     if not lines:
         return ""
     every = np.vstack(list(lines.values()))
-    x = _axis(every[:, 0], _LEFT, _WIDTH - _RIGHT, whole=True)
     y = (_decades if logarithmic else _axis)(every[:, 1], _HEIGHT - _BOTTOM, _TOP)
+    left = max(_LEFT, _BESIDE_TICKS + _LETTER * max(map(len, y.ticks.values()), default=0))
+    x = _axis(every[:, 0], left, _WIDTH - _RIGHT, whole=True)
     shapes = [_frame(x, y, x_label, y_label)]
     for points, colour in zip(lines.values(), COLOURS, strict=False):
         places = [(x(a), y(b)) for a, b in points.tolist()]
@@ -64,7 +67,7 @@ def line_chart(
         shapes.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="2"/>')
         if len(places) <= _MARKED_POINTS:
             shapes += [f'<circle cx="{a}" cy="{b}" r="2.5" fill="{colour}"/>' for a, b in places]
-    key = legend(dict(zip(lines, COLOURS, strict=False))) if len(series) > 1 else ""
+    key = legend(dict(zip(lines, COLOURS, strict=False))) if list(lines) != [y_label] else ""
     return _svg(shapes, f"{y_label} against {x_label}") + key
 
 
@@ -185,7 +188,7 @@ def _decades(exponents: ArrayLike, start: float, end: float) -> _Axis:
 
 def _tick(value: float, step: float, size: float) -> str:
     decimals = -math.floor(math.log10(step) + 1e-9)
-    if value == 0.0 or (size < 1e6 and decimals <= 4):
+    if value == 0.0 or (size < 1e6 and decimals <= (6 if size >= 0.01 else 4)):
         return f"{value:,.{max(decimals, 0) * (value != 0.0)}f}"
     digits = max(math.floor(math.log10(abs(value))) + decimals, 0)
     mantissa, exponent = f"{value:.{digits}e}".split("e")

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import importlib.util
-import io
 import math
 import string
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from thevopt.errors import InputError
-from thevopt.formats.text import atomic_writer, plain_name
+from thevopt.report.pictures import save_figure
 
 #: By method, for each iteration: its number, its seconds and its error.
 Curves = Mapping[str, Sequence[tuple[int, float, float]]]
@@ -38,14 +35,6 @@ def text(curves: Curves, width: int = 72) -> str:
     return "\n".join([_LABEL.capitalize(), *lines, f"{'':6}+{'-' * width}", axis, *legend])
 
 
-def check_picture(path: Path) -> None:
-    """Refuse a picture that `save` could not make."""
-    if plain_name(path).suffix.lower() not in (".svg", ".png", ".pdf"):
-        raise InputError("a picture's name ends in .svg, .png or .pdf", path)
-    if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("the plot needs matplotlib: pip install matplotlib", path)
-
-
 def save(curves: Curves, path: Path) -> None:
     """Draw error against iteration and against time. Not collective."""
     from matplotlib.figure import Figure
@@ -60,10 +49,7 @@ def save(curves: Curves, path: Path) -> None:
     by_time.set(xlabel="seconds")
     if by_iteration.lines:
         by_iteration.legend(fontsize="small")
-    picture = io.BytesIO()
-    figure.savefig(picture, format=plain_name(path).suffix.lower()[1:], dpi=150)
-    with atomic_writer(path, binary=True) as stream:
-        stream.write(picture.getvalue())
+    save_figure(figure, path)
 
 
 def _finite(curves: Curves) -> Curves:

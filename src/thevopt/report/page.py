@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import closing
 from html import escape
@@ -19,6 +20,12 @@ from thevopt.report.structure import Picture, density
 
 #: Even a name that escaped its quoting could then neither run nor fetch anything.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+#: The details that stand beside the objective, and the figures that describe the structure.
+_CARDS = {"bound": "bound", "power": "power (W)"}
+_SIZES = (
+    *("variables", "constraints", "nonzeros", "blocks", "ports", "stages", "scenarios", "nodes"),
+    *("presolved_variables", "presolved_constraints", "presolved_nonzeros", "structure"),
+)
 _STYLE = """
 body { margin: 0; background: #f3f5f7; color: #1d2733; font: 14px/1.45 system-ui, sans-serif }
 main { max-width: 1080px; margin: auto; padding: 24px 16px 48px }
@@ -32,10 +39,9 @@ dt { color: #55616e }
 dd { margin: 0; font-size: 19px; font-weight: 600 }
 .optimal div:first-child dd { color: #00704f }
 .other div:first-child dd { color: #b23c00 }
-.panels { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr));
-  gap: 12px; grid-auto-flow: dense }
-figure { margin: 0; min-width: 0; break-inside: avoid }
-figure.wide { grid-column: 1 / -1 }
+.panels { display: flex; flex-wrap: wrap; gap: 12px }
+figure { flex: 1 1 420px; margin: 0; min-width: 0; break-inside: avoid }
+figure.wide { flex-basis: 100%; order: 1 }
 figcaption { margin-bottom: 8px; font-weight: 600; overflow-wrap: anywhere }
 svg { display: block; max-width: 100%; margin: auto }
 svg.chart { width: 100%; max-width: 560px; overflow: visible }
@@ -75,8 +81,8 @@ def write_report(problem: Problem, result: Result, path: PathLike) -> None:
     with comm.shared_errors():
         if comm.rank == 0:
             sections = {
-                "Solution": _solution(problem, result, spread),
-                "Convergence": page_views.convergence(result._history),
+                "Solution" if _has_point(result) else "Cause": _solution(problem, result, spread),
+                "Convergence": _convergence(result),
                 "Structure": _structure(problem, result, picture),
                 "Time": page_views.times(result),
             }
@@ -101,26 +107,40 @@ def _section(title: str, panels: Sequence[str]) -> str:
 
 
 def _outcome(result: Result) -> str:
+    details, has_point = result.details, _has_point(result)
+    known = {name: details[name] for name in _CARDS if math.isfinite(details.get(name, math.nan))}
     figures = {
         "status": result.status.replace("_", " "),
-        "objective": f"{result.objective:,.10g}" if _has_point(result) else "none",
+        "objective": f"{result.objective:,.10g}" if has_point else "none",
+        **{_CARDS[name]: f"{value:,.7g}" for name, value in known.items() if has_point},
         "iterations": f"{result.iterations:,}",
         "time": f"{result.seconds['total']:,.2f} s",
         "memory": f"{sum(result.peak_memory_mb):,.0f} MB",
     }
     cards = "".join(f"<div><dt>{a}</dt><dd>{escape(b)}</dd></div>" for a, b in figures.items())
-    how = ", ".join(filter(None, [result.method, result.kkt]))
-    lead = (
-        f"thevopt ({how}) on {outcome.counted(result.ranks, 'rank')}. Primal residual "
-        f"{result.primal_residual:.1e}, dual residual {result.dual_residual:.1e}, "
-        f"gap {result.gap:.1e}."
-    )
-    optimal = result.status == "optimal"
-    warning = "<p>The values below are those of the last point, which is not optimal.</p>"
-    return (
-        f'<p>{escape(lead)}</p><dl class="{"optimal" if optimal else "other"}">{cards}</dl>\n'
-        + warning * (not optimal and _has_point(result))
-    )
+    how = ", ".join(filter(None, [result.method, result.kkt, details.get("master")]))
+    lead = f"thevopt ({how}) on {outcome.counted(result.ranks, 'rank')}."
+    if has_point:
+        lead += (
+            f" Primal residual {result.primal_residual:.1e}, "
+            f"dual residual {result.dual_residual:.1e}, gap {result.gap:.1e}."
+        )
+    kind = "optimal" if result.status == "optimal" else "other"
+    return f'<p>{escape(lead)}</p><dl class="{kind}">{cards}</dl><p>{escape(_remark(result))}</p>\n'
+
+
+def _remark(result: Result) -> str:
+    """Say what the status means for the rest of the page."""
+    local = result.details.get("local_optimum")
+    if result.status == "optimal":
+        return "The problem may be nonconvex, so this optimum is local." if local else ""
+    if result.status == "unbounded":
+        return "The objective improves without limit."
+    if result.status != "infeasible":
+        return "The values below are those of the best point found, which is not optimal."
+    if crossed := result.details.get("crossed_bounds"):
+        return f"No point is feasible: {crossed}."
+    return "No point near this one is feasible." if local else "No point is feasible."
 
 
 def _has_point(result: Result) -> bool:
@@ -139,15 +159,21 @@ def _solution(problem: Problem, result: Result, spread: Spread | None) -> list[s
     return panels + [table_panel(table) for table in outcome.tables(result)]
 
 
+def _convergence(result: Result) -> list[str]:
+    if result.status == "optimal" and result.iterations <= 1:
+        return []
+    return page_views.convergence(result._history, _has_point(result))
+
+
 def _structure(problem: Problem, result: Result, picture: Picture) -> list[str]:
-    names = ("variables", "constraints", "blocks", "ports")
-    facts = {name: getattr(result, name) for name in names} | dict(result.details)
-    facts |= outcome.description(problem)
+    figures = outcome.figures(result)
+    facts = {name: figures[name] for name in _SIZES if name in figures}
+    if not result.constraints:
+        facts.pop("nonzeros", None)
     drawing = ""
     if picture.counts.any():
         stage = " after presolve" * (picture.variables != result.variables)
-        drawing = (
-            f"{picture.svg()}<p>{picture.subject}{stage}. "
-            "Blue entries lie within blocks, and orange ones link them.</p>"
-        )
-    return [panel("Blocks", drawing, "structure"), facts_panel("Sizes", facts)]
+        key = " Blue entries lie within blocks, and orange ones link them."
+        drawing = f"{picture.svg()}<p>{picture.subject}{stage}.{key * bool(result.ports)}</p>"
+    sizes = facts_panel("Sizes", {**facts, **outcome.description(problem)})
+    return [panel("Blocks", drawing, "structure"), sizes]

@@ -6,17 +6,17 @@ the bottom. Every rank counts its own entries per cell, and no rank holds the ma
 
 from __future__ import annotations
 
-import io
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from thevopt.arrays import Floats, Integers
-from thevopt.errors import InputError
-from thevopt.formats.text import PathLike, atomic_writer, plain_name
+from thevopt.formats.text import PathLike, atomic_writer
 from thevopt.problem.batch import Batch
 from thevopt.problem.links import Link
 from thevopt.problem.tree import Tree
+from thevopt.report.pictures import picture_kind, save_figure
 
 #: Entries binned at a time, to bound the memory of a large batch.
 _CHUNK = 1 << 20
@@ -62,19 +62,16 @@ class Picture:
 
     def save(self, path: PathLike) -> None:
         """Write SVG, or with matplotlib PNG or PDF. Not collective."""
-        suffix = plain_name(path).suffix.lower()
-        if suffix not in (".svg", ".png", ".pdf"):
-            raise InputError("a picture's name ends in .svg, .png or .pdf", path)
-        data = self.svg().encode() if suffix == ".svg" else self._plotted(suffix[1:], path)
-        with atomic_writer(path, binary=True) as stream:
-            stream.write(data)
+        if picture_kind(path, plain_svg=True) == "svg":
+            with atomic_writer(path) as stream:
+                stream.write(self.svg())
+        else:
+            save_figure(self._figure(), path)
 
-    def _plotted(self, kind: str, path: PathLike) -> bytes:
-        try:
-            from matplotlib.colors import ListedColormap
-            from matplotlib.figure import Figure
-        except ImportError:
-            raise InputError("needs matplotlib; an .svg picture does not", path) from None
+    def _figure(self) -> Any:
+        from matplotlib.colors import ListedColormap
+        from matplotlib.figure import Figure
+
         figure = Figure(figsize=(6, 6), layout="constrained")
         rows = "constraints" if self.constraints else "variables"
         axes = figure.subplots(subplot_kw={"xlabel": "variables", "ylabel": rows})
@@ -87,9 +84,7 @@ class Picture:
             aspect="auto",
             interpolation="nearest",
         )
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format=kind, dpi=150)
-        return buffer.getvalue()
+        return figure
 
 
 def density(tree: Tree, cells: int = 192) -> Picture:
