@@ -98,6 +98,14 @@ def test_only_rank_0_writes_the_log(comm):
         ({"time_limit": -1}, "from 0 up"),
         ({"momentum": True}, "belongs to --method prox"),
         ({"kkt": "thevenin", "preconditioner": "schur"}, "no --preconditioner"),
+        ({"method": "prox", "kkt": "gmres"}, "belongs to --method interior-point"),
+        ({"method": "dual", "master": "bisection", "step": 1}, "belongs to --master subgradient"),
+        ({"checkpoint_every": 5}, "needs --checkpoint DIR"),
+        ({"method": "prox", "resistance": "thevnin"}, "or a number .did you mean 'thevenin'"),
+        ({"method": "prox", "momentum": "no"}, "True or False"),
+        ({"resume": 3}, "a folder's path"),
+        ({"callback": 3}, "a function"),
+        ({"log": "solve.log"}, "an open text stream"),
         ({"comm": "world"}, "mpi4py intracommunicator"),
         ({"start": [1.0]}, "Result of an earlier solve"),
         ({"evaluate": True}, "two-stage"),
@@ -106,6 +114,34 @@ def test_only_rank_0_writes_the_log(comm):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(thevopt.InputError, match=message):
         thevopt.solve(newsvendor(2), **options)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"root": [thevopt.Block()]}, "the blocks come second"),
+        ({"count": 2.0}, "a whole number"),
+        ({"maximize": "no"}, "True or False"),
+        ({"work": [1, float("inf")]}, "2 finite numbers"),
+        ({"work": "ab"}, "2 finite numbers"),
+    ],
+)
+def test_bad_problems_are_refused(arguments, message):
+    with pytest.raises(thevopt.InputError, match=message):
+        thevopt.Problem(**{"blocks": lambda _: thevopt.Block(), "count": 2, **arguments})
+
+
+def test_a_word_does_not_switch_a_reading_option_on(plant):
+    with pytest.raises(thevopt.InputError, match="maximize must be True or False"):
+        thevopt.read(*plant.files, maximize="no")
+
+
+@pytest.mark.parametrize("option", ["--solution", "--report"])
+def test_an_input_that_was_not_named_is_not_overwritten(call, tmp_path, option):
+    core, _, stoch = write_example(tmp_path / "p", 2)
+    before = core.read_bytes()
+    assert call("solve", stoch, option, core).returncode == 2
+    assert core.read_bytes() == before
 
 
 @pytest.mark.ranks(1, 3)

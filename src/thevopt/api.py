@@ -23,11 +23,11 @@ from thevopt.parallel.threads import divided_cores, machine, usable_cores
 from thevopt.parallel.timing import timed_phases
 from thevopt.parallel.world import communicator
 from thevopt.problem.nonlinear import is_nonlinear
-from thevopt.problem.options import OPTION_NAMES, Options, check_known
+from thevopt.problem.options import OPTION_NAMES, Options, check_known, check_type
 from thevopt.problem.problem import Problem
 from thevopt.problem.result import BlockSolution, Result, block_solution
 from thevopt.problem.tree import Tree
-from thevopt.readers import origin, read
+from thevopt.readers import FORMATS, origin, read
 from thevopt.report.log import Log
 from thevopt.report.outcome import sizes_text
 
@@ -60,10 +60,10 @@ def solve(
     """
     check_known(options, OPTION_NAMES)
     settings = Options(**options)
-    if start is not None and not isinstance(start, Result):
-        raise InputError(
-            f"start must be the Result of an earlier solve, not a {type(start).__name__}"
-        )
+    check_type("start", start, Result | None, "the Result of an earlier solve")
+    check_type("callback", callback, Callable | None, "a function")
+    if log and not hasattr(log, "write"):
+        check_type("log", log, bool, "True or an open text stream")
     problem, ranks = _placed(problem, comm)
     if evaluate:
         from thevopt.models.scenario_value import require_two_stages
@@ -97,6 +97,8 @@ def write_solution(result: Result, path: str | os.PathLike[str]) -> None:
 
     The ranks pass their lines to rank 0 a piece at a time, and the file appears only when whole.
     """
+    check_type("result", result, Result, "a Result")
+    check_type("path", path, str | os.PathLike, "a path")
     path, comm = Path(path), result._comm
     if writer := result._writers.get(plain_name(path).suffix.lower()):
         writer(path)
@@ -114,7 +116,8 @@ def write_solution(result: Result, path: str | os.PathLike[str]) -> None:
 def check_solution_suffix(path: Path, own: Iterable[str]) -> None:
     """Refuse a name that promises a format other than CSV and a model's own."""
     suffix = plain_name(path).suffix.lower()
-    if suffix not in own and suffix in (".m", ".json", ".npz", ".xlsx", ".mps", ".lp", ".html"):
+    inputs = [each for kind in FORMATS.values() for each in kind.suffixes]
+    if suffix not in own and suffix in (*inputs, ".json", ".npz", ".xlsx", ".html"):
         kinds = " or ".join([".csv", *own])
         raise InputError(f"this problem's solution is written as {kinds}, not {suffix}", path)
 

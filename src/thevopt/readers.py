@@ -16,7 +16,7 @@ from thevopt.errors import InputError, suggestion
 from thevopt.formats.text import plain_name, read_chunks
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.world import communicator
-from thevopt.problem.options import flag
+from thevopt.problem.options import check_switch, flag
 from thevopt.problem.problem import Problem
 
 
@@ -163,8 +163,11 @@ def _paths(files: Sequence[Any]) -> list[Path]:
 
 def _accepted(options: Mapping[str, Any], reader: Callable[..., Any], title: str) -> dict[str, Any]:
     """Return the options that a reader takes, and refuse those that ask for what it cannot do."""
-    known = list(inspect.signature(reader).parameters)[2:]
+    parameters = inspect.signature(reader).parameters
+    known = list(parameters)[2:]
     for name, value in options.items():
+        if name in known and isinstance(parameters[name].default, bool):
+            check_switch(name, value)
         if name not in known and value is not None and value is not False:
             takes = f"; they take {', '.join(map(flag, known))}" if known else ""
             hint = suggestion(flag(name), map(flag, known)) or takes

@@ -64,6 +64,7 @@ def add_common(parser: argparse.ArgumentParser, ranks: bool) -> None:
 
 def add_reading(parser: argparse.ArgumentParser, required: bool = True) -> None:
     """Add the files and the options that say how to read them."""
+    parser.usage = f"%(prog)s {'FILE...' if required else '[FILE...]'} [options]"
     parser.add_argument(
         "files",
         nargs="+" if required else "*",
@@ -98,7 +99,7 @@ def add_solving(parser: argparse.ArgumentParser, methods: bool = True) -> None:
         add("--kkt", choices=CHOICES["kkt"], help="how Newton systems are solved (default: auto)")
         add("--preconditioner", choices=CHOICES["preconditioner"], help="for the iterative --kkt")
         add("--factor", choices=CHOICES["factor"], help="mumps shares large blocks among ranks")
-        add("--master", choices=CHOICES["master"], help="for --method primal and dual")
+        add("--master", choices=CHOICES["master"], help="primal and dual (default: cutting-plane)")
         add("--step", type=float, help="the subgradient master's first step")
         add("--step-rule", choices=CHOICES["step_rule"], help="how that step shrinks")
         add("--resistance", type=_word_or_number, help="for prox: balanced, thevenin or a number")
@@ -135,7 +136,7 @@ def option_words(arguments: argparse.Namespace) -> list[str]:
     words = []
     for name, value in (reading_options(arguments) | solving_options(arguments)).items():
         if isinstance(value, bool):
-            words.append(flag(name if value else f"no_{name}"))
+            words.append(flag(name))
         else:
             words += [f"{flag(name)}={v}" for v in (value if isinstance(value, list) else [value])]
     return words + arguments.petsc

@@ -42,7 +42,7 @@ def execute(arguments: argparse.Namespace, session: Session) -> int:
         session.table(table)
     if found.shortage:
         session.warn(found.shortage)
-    session.note("\nStructure (# within blocks, + in linking rows and columns)\n" + picture.text())
+    session.note("\nStructure (# within blocks, + links them)\n" + picture.text())
     with comm.shared_errors():
         if arguments.picture is not None and comm.rank == 0:
             picture.save(arguments.picture)

@@ -51,6 +51,10 @@ def _solve(arguments: argparse.Namespace, session: Session) -> int:
     Options(**options)
     session.check_output(arguments.solution)
     session.check_output(arguments.report)
+    if arguments.report is not None:
+        from thevopt.report import page
+
+        page.check_report_name(arguments.report)
     session.note(f"thevopt {thevopt.__version__} on {outcome.counted(session.comm.size, 'rank')}")
     problem = session.read()
     if arguments.solution is not None:
@@ -70,8 +74,6 @@ def _solve(arguments: argparse.Namespace, session: Session) -> int:
         api.write_solution(result, arguments.solution)
         session.note(f"solution    {arguments.solution}")
     if arguments.report is not None:
-        from thevopt.report.page import write_report
-
-        write_report(problem, result, arguments.report)
+        page.write_report(problem, result, arguments.report)
         session.note(f"report      {arguments.report}")
     return 0 if result.status == "optimal" else 1

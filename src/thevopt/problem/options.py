@@ -20,6 +20,9 @@ CHOICES = {
     "step_rule": ("diminishing", "square-summable", "constant"),
 }
 _METHODS_OF = {
+    "kkt": ("interior-point",),
+    "preconditioner": ("interior-point",),
+    "factor": ("interior-point",),
     "master": ("primal", "dual"),
     "step": ("primal", "dual"),
     "step_rule": ("primal", "dual"),
@@ -58,17 +61,33 @@ class Options:
             _check_choice(name, getattr(self, name), choices)
         check_number("tol", self.tol, positive=True)
         check_number("step", self.step, positive=True)
-        if self.resistance not in ("balanced", "thevenin"):
+        if isinstance(self.resistance, str):
+            _check_choice("resistance", self.resistance, ("balanced", "thevenin"), " or a number")
+        else:
             check_number("resistance", self.resistance, positive=True)
         check_number("max_iterations", self.max_iterations, whole=True)
         for name in ("time_limit", "checkpoint_every", "memory_limit"):
             check_number(name, getattr(self, name), finite=False)
+        check_switch("momentum", self.momentum)
+        for name in ("checkpoint", "resume"):
+            check_type(name, getattr(self, name), str | os.PathLike | None, "a folder's path")
+        self._refuse_what_would_be_ignored()
+
+    def _given(self, name: str) -> bool:
+        return getattr(self, name) not in (None, getattr(Options, name))
+
+    def _refuse_what_would_be_ignored(self) -> None:
         for name, methods in _METHODS_OF.items():
-            if getattr(self, name) and self.method not in methods:
+            if self._given(name) and self.method not in methods:
                 owners = " or ".join(methods)
                 raise InputError(f"{flag(name)} belongs to --method {owners}, not {self.method}")
         if self.kkt == "thevenin" and self.preconditioner != "auto":
             raise InputError("--kkt thevenin is direct, so it takes no --preconditioner")
+        for name in ("step", "step_rule"):
+            if self._given(name) and self.master not in (None, "subgradient"):
+                raise InputError(f"{flag(name)} belongs to --master subgradient, not {self.master}")
+        if self._given("checkpoint_every") and self.checkpoint is None:
+            raise InputError("--checkpoint-every needs --checkpoint DIR")
 
 
 OPTION_NAMES = tuple(field.name for field in fields(Options))
@@ -76,13 +95,24 @@ OPTION_NAMES = tuple(field.name for field in fields(Options))
 
 def flag(name: str) -> str:
     """Spell a keyword as the command line does."""
-    return "--" + name.replace("_", "-")
+    return "--no-presolve" if name == "presolve" else "--" + name.replace("_", "-")
 
 
 def check_known(names: Iterable[str], known: Sequence[str]) -> None:
     for name in names:
         if name not in known:
             raise InputError(f"there is no option '{name}'{suggestion(name, known)}")
+
+
+def check_type(name: str, value: Any, kind: Any, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {wanted}, not a {type(value).__name__}")
+
+
+def check_switch(name: str, value: Any) -> None:
+    """Refuse a word such as "no", which would count as true."""
+    if value not in (True, False, None):
+        raise InputError(f"{name} must be True or False, not {value!r}")
 
 
 def check_number(
@@ -98,7 +128,7 @@ def check_number(
         raise InputError(f"{flag(name)} must be {wanted}, not {value!r}")
 
 
-def _check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def _check_choice(name: str, value: Any, choices: Sequence[str], more: str = "") -> None:
     if value not in choices and not (value is None and getattr(Options, name) is None):
         hint = suggestion(str(value), choices)
-        raise InputError(f"{flag(name)} is '{value}'; choose from {', '.join(choices)}{hint}")
+        raise InputError(f"{flag(name)} is '{value}'; choose from {', '.join(choices)}{more}{hint}")

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thevopt.arrays import Floats
 from thevopt.errors import InputError
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.dealing import deal
 from thevopt.problem.batch import Batch, default_block_name
 from thevopt.problem.block import Block, Lineage
 from thevopt.problem.merging import merge
+from thevopt.problem.options import check_switch
 from thevopt.problem.result import Result
 from thevopt.problem.tree import Tree
 
@@ -44,17 +47,19 @@ class Problem:
             blocks, count = listed.__getitem__, len(listed)
         if not callable(blocks):
             raise InputError(f"blocks must be a function or a list, not a {type(blocks).__name__}")
-        if count is None or count < 0:
-            raise InputError("give the number of blocks as count")
-        self.name = name
+        if not isinstance(count, Integral) or count < 0:
+            raise InputError("give the number of blocks as count, a whole number")
+        if root is not None and not hasattr(root, "_batch"):
+            hint = "; the blocks come second" if isinstance(root, Sequence) else ""
+            raise InputError(f"root must be a Block or None, not a {type(root).__name__}{hint}")
+        check_switch("maximize", maximize)
+        self.name = str(name)
         self.maximize = maximize
         self._root = Block() if root is None else root
         # A root whose functions read the blocks' own variables must rewrite the blocks too.
         self._block = self._root._adopt(blocks, count) if hasattr(self._root, "_adopt") else blocks
         self._count = count
-        self._work = None if work is None else np.asarray(work, dtype=np.float64)
-        if self._work is not None and (self._work.shape != (count,) or not (self._work >= 0).all()):
-            raise InputError(f"work must be {count} numbers that are not negative")
+        self._work = None if work is None else _checked_work(work, count)
 
     def _distribute(self, comm: Communicator) -> Tree:
         """Build this rank's blocks. Collective."""
@@ -79,6 +84,14 @@ class Problem:
         if isinstance(child, Problem) and child.maximize:
             raise InputError(f"block {name}: only the outermost problem sets maximize")
         return child
+
+
+def _checked_work(work: ArrayLike, count: int) -> Floats:
+    given = np.asarray(work)
+    numeric = given.dtype.kind in "iuf" and given.shape == (count,)
+    if not numeric or not (np.isfinite(given) & (given >= 0)).all():
+        raise InputError(f"work must be {count} finite numbers that are not negative")
+    return given.astype(np.float64)
 
 
 #: A problem, its place, and this rank's index and the rank count in the team that shares it.

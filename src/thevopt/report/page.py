@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Sequence
 from contextlib import closing
 from html import escape
 from typing import Any
 
 from thevopt.errors import InputError
-from thevopt.formats.text import PathLike, atomic_writer
+from thevopt.formats.text import PathLike, atomic_writer, plain_name
+from thevopt.problem.options import check_type
 from thevopt.problem.problem import Problem
 from thevopt.problem.result import Result
 from thevopt.report import outcome, page_views
@@ -67,8 +69,9 @@ def write_report(problem: Problem, result: Result, path: PathLike) -> None:
 
     It shows the outcome, the solution, convergence, the block structure and the ranks' times.
     """
-    if not (isinstance(problem, Problem) and isinstance(result, Result)):
-        raise InputError("a report needs a Problem, the Result of solving it, and a path")
+    check_type("problem", problem, Problem, "a Problem")
+    check_type("result", result, Result, "the Result of solving the problem")
+    check_report_name(path)
     comm = result._comm
     solved: Any = problem._as_solved(comm) if hasattr(problem, "_as_solved") else problem
     with closing(solved._distribute(comm)) as tree:
@@ -89,6 +92,13 @@ def write_report(problem: Problem, result: Result, path: PathLike) -> None:
             body = "".join(_section(title, panels) for title, panels in sections.items())
             with atomic_writer(path) as stream:
                 stream.write(_page(problem.name or "Problem", _outcome(result) + body))
+
+
+def check_report_name(path: PathLike) -> None:
+    """Refuse a name that promises another format, and may be that of an input."""
+    check_type("path", path, str | os.PathLike, "a path")
+    if plain_name(path).suffix.lower() not in ("", ".html", ".htm"):
+        raise InputError("a report's name ends in .html", path)
 
 
 def _page(name: str, body: str) -> str:

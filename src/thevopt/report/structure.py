@@ -1,7 +1,7 @@
 """A picture of the constraint matrix, reordered so that blocks lie along the diagonal.
 
-Each block comes after its descendants, so linking columns are on the right and linking rows at
-the bottom. Every rank counts its own entries per cell, and no rank holds the matrix.
+Each block comes after its descendants, so linking variables are on the right and linking
+constraints at the bottom. Every rank counts its own entries per cell, and no rank holds the matrix.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ class Picture:
         return f"{self.constraints:,} constraints by {self.variables:,} variables"
 
     def text(self, width: int = 64, height: int = 24) -> str:
-        """Draw with `#` for entries within blocks and `+` for those in linking rows or columns."""
+        """Draw with `#` for entries within blocks and `+` for those that link them."""
         own, linking = _coarsened(self.counts, height, width) > 0
         cells = np.where(own, "#", np.where(linking, "+", " "))
         rule = "." + "-" * cells.shape[1] + "."
