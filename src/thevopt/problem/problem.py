@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,7 +46,7 @@ class Problem:
             blocks, count = listed.__getitem__, len(listed)
         if not callable(blocks):
             raise InputError(f"blocks must be a function or a list, not a {type(blocks).__name__}")
-        if not isinstance(count, Integral) or count < 0:
+        if not isinstance(count, int | np.integer) or count < 0:
             raise InputError("give the number of blocks as count, a whole number")
         if root is not None and not hasattr(root, "_batch"):
             hint = "; the blocks come second" if isinstance(root, Sequence) else ""
