@@ -18,6 +18,7 @@ from thevopt.checkpoints.fingerprint import fingerprint
 from thevopt.checkpoints.store import FolderStore
 from thevopt.models.scenario_example import write_example
 from thevopt.parallel.comm import Communicator
+from thevopt.presolve import trees
 from thevopt.problem.options import Options
 from thevopt.problem.state import State
 from thevopt.problem.tree import Tree
@@ -89,6 +90,38 @@ def test_every_method_resumes_on_another_rank_count(comm, shared_path, method):
     assert seen[0] in (2, 3)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(newsvendor_optimum(7)[1], rel=2e-4)
+
+
+@pytest.mark.ranks(3)
+@pytest.mark.parametrize("name", ["case14_ieee"])
+def test_blocks_that_suit_one_rank_count_resume_on_any(comm, shared_path, reference, name):
+    row = reference(name)
+    for step, ranks in enumerate([comm, ALONE, comm]):
+        if ranks is comm or comm.rank == 0:
+            problem = thevopt.read(*row.files, comm=ranks)
+            limit = 2 + 2 * step if step < 2 else None
+            folders = {"checkpoint": shared_path, "resume": shared_path}
+            result = thevopt.solve(problem, max_iterations=limit, **folders)
+            assert result.details["checkpoint"]["resumed_at"] == (2 * step or None)
+        comm.any(False)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(row.objective, rel=1e-4))
+
+
+@pytest.mark.ranks(2)
+def test_a_checkpoint_does_not_depend_on_presolve(comm, shared_path, reference, monkeypatch):
+    monkeypatch.setattr(trees, "LEAST_UNKNOWNS", 0)
+    row = reference("stormg2-8")
+    first = thevopt.solve(thevopt.read(*row.files), checkpoint=shared_path, max_iterations=16)
+    assert first.details["presolved_variables"] < first.variables
+    seen = []
+    problem = thevopt.read(*row.files, comm=ALONE, presolve=comm.rank == 0)
+    result = thevopt.solve(problem, resume=shared_path, callback=seen.append)
+    assert ("presolved_variables" in result.details) == (comm.rank == 0)
+    assert (seen[0].number, seen[0].figures["objective"]) == (
+        16,
+        pytest.approx(row.objective, rel=0.01),
+    )
+    assert (result.status, result.objective) == ("optimal", pytest.approx(row.objective))
 
 
 @pytest.mark.ranks(2)

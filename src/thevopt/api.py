@@ -81,6 +81,8 @@ def solve(
     with divided_cores(ranks.mpi), catching_signals(settings.checkpoint is not None) as requests:
         started = time.perf_counter()
         store = _store(settings, ranks, printer)
+        if store is not None:
+            ranks = ranks.planning_for(store.planned_ranks)
         monitor = Monitor(ranks, settings.time_limit, observe, printer.note, store, requests)
         with timed_phases() as phases:
             result = replace(_run(problem, ranks, settings, monitor, start), _history=history)
@@ -190,11 +192,7 @@ def _iterate(
     with closing(problem._distribute(comm)) as tree:
         monitor.note(sizes_text(tree.sizes))
         method = _method(tree, options)
-        # What presolve removes depends on a rank's blocks, and a checkpoint must not.
-        presolvable = options.method == "interior-point" and not (
-            options.checkpoint or options.resume
-        )
-        if presolvable and getattr(problem, "_presolves_leaves", False):
+        if options.method == "interior-point" and getattr(problem, "_presolves_leaves", False):
             from thevopt.presolve.trees import solve_presolved
 
             method = functools.partial(solve_presolved, method)

@@ -36,7 +36,11 @@ class FolderStore:
         self._saved_at: int | None = None
         self._saved = self._manifest(self._source)
         self._present = self._manifest(self._target)
-        if self._source is not None and self._saved is None:
+        #: Blocks that were chosen to suit a rank count stay as they are, however often it changes.
+        self.planned_ranks: int = comm.planned
+        if self._saved is not None:
+            self.planned_ranks = self._saved.get("planned_ranks", len(self._saved["shards"]))
+        elif self._source is not None:
             # A requeued job passes the same options every time, also the first.
             if self._target is None or self._target.resolve() != self._source.resolve():
                 raise InputError("holds no checkpoint to resume from", self._source)
@@ -101,6 +105,7 @@ class FolderStore:
         manifest = {
             "problem": self._identity,
             "method": self._method,
+            "planned_ranks": self.planned_ranks,
             "iteration": iteration,
             "generation": generation.name,
             "arrays": list(state.blocks),

@@ -134,7 +134,6 @@ def _dispatch(words: list[str]) -> int:
         return ranks.launch(arguments.ranks, words)
     mpi = ranks.join(arguments)
     startup.import_numpy()
-    startup.keep_freed_memory()
     from thevopt.cli.session import open_session
 
     with open_session(arguments, mpi) as session:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +13,8 @@ from thevopt.parallel.signals import Requests
 from thevopt.problem.result import Status
 from thevopt.problem.state import State
 from thevopt.problem.tree import Tree
+
+Restating = Callable[[State], State]
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Monitor:
         self._store = store
         self._requests = requests or Requests()
         self._source: tuple[Tree, Callable[[], State]] | None = None
+        self._original: tuple[Tree, Restating, Restating] | None = None
         self._started = self._saved = time.perf_counter()
 
     def note(self, text: str) -> None:
@@ -66,8 +70,19 @@ class Monitor:
 
         `iteration` calls `snapshot` on all ranks together whenever a checkpoint is due.
         """
-        self._source = (tree, snapshot)
-        return None if self._store is None else self._store.load(tree)
+        tree, restore, reduce = self._original or (tree, _same, _same)
+        self._source = (tree, lambda: restore(snapshot()))
+        saved = None if self._store is None else self._store.load(tree)
+        return None if saved is None else reduce(saved)
+
+    @contextmanager
+    def storing(self, original: Tree, restore: Restating, reduce: Restating) -> Iterator[None]:
+        """While a method solves a reduced tree, keep its checkpoints in the original's terms."""
+        self._original = (original, restore, reduce)
+        try:
+            yield
+        finally:
+            self._original = None
 
     def iteration(self, number: int, limit: int, **figures: float) -> Status | None:
         """Record an iteration, and return the reason to stop if there is one. Collective."""
@@ -96,3 +111,7 @@ class Monitor:
             self._store.save(tree, snapshot(), number)
         self._requests.save = False
         self._saved = time.perf_counter()
+
+
+def _same(state: State) -> State:
+    return state

@@ -78,7 +78,7 @@ class Circuit(Network):
         return self._netlist
 
     def _distribute(self, comm: Communicator) -> Tree:
-        netlist, parts = self._driven(), self._blocks or comm.size
+        netlist, parts = self._driven(), self._blocks or comm.planned
         refuse_floating(netlist)
         core = Core(netlist)
         solution = core.solve(np.zeros((0, 2), np.int64), comm, parts) if core.active else None

@@ -89,7 +89,7 @@ class ControlProblem(Problem):
 
         steps, n, _ = self._b.shape
         count = self._windows or max(
-            1, min(_WINDOWS_PER_RANK * comm.size, steps // _SHORTEST_WINDOW)
+            1, min(_WINDOWS_PER_RANK * comm.planned, steps // _SHORTEST_WINDOW)
         )
         self._cuts = np.arange(count + 1) * steps // count
         joints, first = (count - 1) * n, self._initial - self._reference[0]

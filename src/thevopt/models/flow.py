@@ -123,7 +123,7 @@ class FlowProblem(Problem):
         return Tree(build(comm), comm)
 
     def _subnetworks(self, comm: Communicator) -> list[Batch]:
-        dissection = comm.share(self._dissect(comm.size) if comm.rank == 0 else None)
+        dissection = comm.share(self._dissect(comm.planned) if comm.rank == 0 else None)
         assert dissection is not None
         regions, home = dissection.regions, dissection.home
         nodes = groups(home, len(regions))

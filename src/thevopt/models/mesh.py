@@ -78,7 +78,7 @@ class Grid(Network):
         return {"nodes": self._lattice.sites + 1}
 
     def _own_cells(self, comm: Communicator) -> list[Cell]:
-        parts = self._blocks or comm.size
+        parts = self._blocks or comm.planned
         mine = deal(parts, comm.rank, comm.size)
         return [cell for cell in cells(self._lattice.box, parts) if cell.first_part in mine]
 

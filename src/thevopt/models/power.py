@@ -72,7 +72,7 @@ class PowerFlow(Problem):
 
     def _distribute(self, comm: Communicator) -> Tree:
         with comm.shared_errors():
-            division = self._division(comm.size)
+            division = self._division(comm.planned)
         sizes = np.bincount(division.blocks[division.blocks >= 0])
         own = np.flatnonzero(_owners(sizes, comm.size) == comm.rank).tolist()
         start = starting_point(self._grid)
@@ -80,7 +80,7 @@ class PowerFlow(Problem):
         return Tree([area_batch(self._grid, division, block, start) for block in blocks], comm)
 
     def _conclude(self, result: Result, tree: Tree) -> Result:
-        return conclude(self._grid, self._division(tree.comm.size), result, tree.comm)
+        return conclude(self._grid, self._division(tree.comm.planned), result, tree.comm)
 
     def _summary(self) -> Mapping[str, str | int | float]:
         grid = self._grid

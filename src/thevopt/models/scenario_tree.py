@@ -177,7 +177,7 @@ class FactorTree:
                 if stage and not self._sampled:
                     weights *= factor.probabilities[chosen]
                 table = factor.outcomes(core, np.flatnonzero(used[index]), changes)[:, here]
-                outcomes = table[(np.cumsum(used[index]) - 1)[chosen]]
+                outcomes = table.take((np.cumsum(used[index]) - 1)[chosen], axis=0)
             else:
                 levels = uniforms(self._seed, index, nodes)
                 outcomes = quantiles(factor.law, *factor.parameters, levels)[:, None]

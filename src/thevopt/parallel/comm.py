@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -39,9 +40,17 @@ class Communicator:
         self.mpi = mpi
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
+        #: The rank count for which a model chooses its blocks. A checkpoint dictates its own.
+        self.planned = self.size
         self.traffic = traffic or Traffic()
         #: Counts communicators in the order in which this process made them.
         self.serial = next(_serials)
+
+    def planning_for(self, ranks: int) -> Communicator:
+        """Return these ranks with another `planned`. Local."""
+        other = copy.copy(self)
+        other.planned = ranks
+        return other
 
     def allreduce(self, values: ArrayLike, reduction: Reduction = "sum") -> Floats:
         """Return the elementwise reduction over ranks as a new array."""

@@ -47,6 +47,16 @@ class BatchPostsolve:
         duals[:, self.modelled], duals[:, self.withheld] = point.duals, reduced.duals[:, rows:]
         return np.ascontiguousarray(point.values[:, : batch.variables]), duals
 
+    def reduce(self, original: Point) -> tuple[Floats, Floats]:
+        """Return the reduced batch's values and duals for a point of the original."""
+        outside = ((0, 0), (0, self.postsolve.shape[1] - self.original.variables))
+        values, costs = (
+            np.pad(each, outside) for each in (original.values, original.reduced_costs)
+        )
+        point = self.postsolve.reduce(Point(values, costs, original.duals[:, self.modelled]))
+        own = self.postsolve.columns < self.original.variables
+        return point.values[:, own], np.hstack([point.duals, original.duals[:, self.withheld]])
+
 
 def presolve_batch(batch: Batch) -> tuple[Batch, BatchPostsolve] | None:
     """Reduce a batch of linear blocks without children, or return None if one looks infeasible."""

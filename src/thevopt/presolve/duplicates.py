@@ -97,9 +97,9 @@ class _MergedRows:
         point.duals[..., self.caps] += np.minimum(duals, 0.0) / self.cap_factors
 
     def redo(self, point: Point) -> None:
-        lower = np.maximum(point.duals[self.floors] * self.floor_factors, 0.0)
-        upper = np.minimum(point.duals[self.caps] * self.cap_factors, 0.0)
-        point.duals[self.leaders] = lower + upper
+        lower = np.maximum(point.duals[..., self.floors] * self.floor_factors, 0.0)
+        upper = np.minimum(point.duals[..., self.caps] * self.cap_factors, 0.0)
+        point.duals[..., self.leaders] = lower + upper
 
 
 def merge_columns(program: Program) -> None:
@@ -154,4 +154,4 @@ class _MergedColumns:
         point.reduced_costs[..., self.gone] = self.factors * point.reduced_costs[..., self.kept]
 
     def redo(self, point: Point) -> None:
-        point.values[self.kept] += self.factors * point.values[self.gone]
+        point.values[..., self.kept] += self.factors * point.values[..., self.gone]

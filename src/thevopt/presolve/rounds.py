@@ -64,8 +64,8 @@ class Postsolve:
         point = deepcopy(original)
         for step in self.steps:
             step.redo(point)
-        columns = self.columns
-        return Point(point.values[columns], point.reduced_costs[columns], point.duals[self.rows])
+        kept = (..., self.columns)
+        return Point(point.values[kept], point.reduced_costs[kept], point.duals[..., self.rows])
 
 
 def _expanded(values: Floats, places: Integers, length: int) -> Floats:

@@ -150,5 +150,5 @@ class _Bounded:
 
     def redo(self, point: Point) -> None:
         for entries, part in ((self.raising, np.maximum), (self.cutting, np.minimum)):
-            price = part(point.duals[entries.rows] * entries.values, 0.0)
-            point.reduced_costs[entries.columns] += price
+            price = part(point.duals[..., entries.rows] * entries.values, 0.0)
+            point.reduced_costs[..., entries.columns] += price

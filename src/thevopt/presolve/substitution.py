@@ -229,4 +229,4 @@ class _Substituted:
 
     def redo(self, point: Point) -> None:
         pivots = self.pivots
-        point.duals[pivots.rows] = -point.reduced_costs[pivots.columns] / pivots.values
+        point.duals[..., pivots.rows] = -point.reduced_costs[..., pivots.columns] / pivots.values

@@ -18,6 +18,7 @@ from thevopt.problem.batch import Batch
 from thevopt.problem.links import Link
 from thevopt.problem.options import Options
 from thevopt.problem.result import BatchSolution, Result
+from thevopt.problem.state import State
 from thevopt.problem.tree import Tree
 
 Method = Callable[[Tree, Options, Monitor, Result | None], Result]
@@ -36,6 +37,9 @@ def solve_presolved(
     """Run the interior-point `method`, and return a result for `tree` itself. Collective."""
     sizes = tree.sizes
     large = start is None and sizes.variables + sizes.constraints >= LEAST_UNKNOWNS
+    if options.checkpoint or options.resume:
+        # The nonconvex method saves more than postsolve can carry over.
+        large = large and not tree.anywhere(lambda b: type(b) is not Batch or len(b.hessian) > 0)
     pairs = [
         presolve_batch(batch) if large and _is_linear_leaf(batch, link) else None
         for batch, link in zip(tree.batches, tree.links, strict=True)
@@ -53,8 +57,10 @@ def solve_presolved(
         way_back = _WayBack(tree, reduced, [None if p is None else p[1] for p in pairs])
         way_back.tolerance = options.tol or TOLERANCE
         reduced.outer_error = way_back.error
-        result = way_back.restored(method(reduced, options, monitor, None))
-    if result.status != "numerical_failure" or options.resume:
+        # What presolve removes depends on a rank's blocks, and a checkpoint must not.
+        with monitor.storing(tree, way_back.restored_state, way_back.reduced_state):
+            result = way_back.restored(method(reduced, options, monitor, None))
+    if result.status != "numerical_failure":
         return result
     monitor.note("the presolved problem gave no answer that holds; solving the original")
     if options.max_iterations is not None:
@@ -120,6 +126,23 @@ class _WayBack:
             _solution=checked.solution,
             _ray=ray or (),
         )
+
+    def restored_state(self, state: State) -> State:
+        parts = residuals.check(
+            self._reduced, state.blocks["values"], state.blocks["duals"]
+        ).solution
+        values, duals = self._point(parts, affine=1.0)
+        return replace(state, blocks={"values": values, "duals": duals})
+
+    def reduced_state(self, state: State) -> State:
+        parts = residuals.check(self._tree, state.blocks["values"], state.blocks["duals"]).solution
+        values, duals = [part.values for part in parts], [part.duals for part in parts]
+        for b, (part, step) in enumerate(zip(parts, self._steps, strict=True)):
+            if step is not None:
+                values[b], duals[b] = step.reduce(
+                    Point(part.values, part.reduced_costs, part.duals)
+                )
+        return replace(state, blocks={"values": values, "duals": duals})
 
     def _checked(self, solution: Sequence[BatchSolution]) -> residuals.Checked:
         if self._accepted is not None and self._accepted[0] is solution:
