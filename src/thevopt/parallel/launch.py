@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from thevopt.errors import InputError
+from thevopt.parallel.threads import usable_cores
 
 HOW_TO_GET_MPI = (
     "install the system's MPI (on Debian: apt-get install openmpi-bin), "
@@ -76,6 +77,12 @@ def launch_command(ranks: int) -> tuple[list[str], dict[str, str]]:
             # The ranks stay on this machine, so its PCI devices need not be listed.
             settings["HWLOC_COMPONENTS"] = "-gl,-opencl,-pci,-linuxio"
             settings["HWLOC_PLUGINS_BLACKLIST"] = "hwloc_gl,hwloc_opencl,hwloc_pci,hwloc_xml_libxml"
+    elif ranks > len(usable_cores()):
+        # A waiting rank of MPICH would spin through the time slice of the one that it waits for.
+        settings = {
+            "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+            "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+        }
     return words, settings | dict(os.environ)
 
 
