@@ -24,6 +24,7 @@ from mpi_tests.models.linear_cases import (
 )
 from thevopt.errors import InputError
 from thevopt.formats.mps import read_mps
+from thevopt.methods.convex import solver
 from thevopt.models.export import write_mps
 from thevopt.models.linear import LinearProblem
 from thevopt.models.linear_answer import in_order
@@ -155,6 +156,29 @@ def test_a_certificate_names_the_conflict(comm, shared_path, presolve):
     named = [each["name"] for each in result.details["certificate"]["constraints"]]
     assert result.status == "infeasible"
     assert {"demand", "mill"} <= set(named) <= {"demand", "mill", "press", "dock"}
+
+
+@pytest.mark.ranks(2)
+def test_supplies_that_almost_meet_the_demands_are_proved_not_to(comm, monkeypatch):
+    """The method is kept from finding the ray itself, as on larger models of this kind."""
+    monkeypatch.setattr(solver, "find_ray", lambda *_: None)
+    matrix = np.vstack([np.kron(np.eye(4), np.ones(4)), np.kron(np.ones(4), np.eye(4))])
+    sides = 1e5 * np.array([1, 2, 3, 2, 3, 1, 2, 2.00001])
+    model = model_of(np.arange(16) % 3, matrix, sides, sides, maximize=True)
+    result, _ = solve(model, comm, blocks=2)
+    assert result.status == "infeasible"
+    assert_proves_infeasible(model, in_order(result, result._ray, True).duals)
+
+
+def test_a_huge_bound_is_dropped_unless_it_binds(comm):
+    """Only differences are constrained, so all three variables can move up to their bounds."""
+    matrix = [[1, -1, 0], [1, 1, -2], [1, -2, 1]]
+    model = model_of([1, -1, 0], matrix, [0.3, -1, -1], [2, 1, 1], 0.0, 1e12)
+    result, point = solve(model, comm)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(0.3))
+    assert point.values.max() < 1e4
+    result, _ = solve(replace(model, cost=np.array([1.0, -1.0, -1.0])), comm)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-1e12))
 
 
 def test_crossed_bounds_are_infeasible(comm):

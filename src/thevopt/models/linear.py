@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -132,7 +133,8 @@ class LinearProblem(Problem):
         run = _Attempts(iterate, options)
         started = time.perf_counter()
         # Presolve may drop bounds that keep a decomposition method's subproblems bounded.
-        torn = self._as_solved(comm, presolve=options.method == "interior-point")
+        interior = options.method == "interior-point"
+        torn = self._as_solved(comm, presolve=interior)
         self._describe(torn, monitor)
         result = run.attempt(torn, run.tolerance, self._checked_start(start, torn))
         if run.error_of_optimum > 0.0:
@@ -141,7 +143,12 @@ class LinearProblem(Problem):
             result = run.attempt(torn, tighter, None)
         if result.status == "numerical_failure" and torn.outline.presolved and not options.resume:
             monitor.note("the presolved problem gave no answer that holds; solving the original")
-            result = run.attempt(self._as_solved(comm, presolve=False), run.tolerance, None)
+            torn = self._as_solved(comm, presolve=False)
+            result = run.attempt(torn, run.tolerance, None)
+        stored = options.checkpoint or options.resume
+        if result.status == "numerical_failure" and interior and not stored:
+            monitor.note("no answer; looking for the least violation of the constraints")
+            result = run.refuted(torn, comm) or replace(result, iterations=run.iterations)
         setup = time.perf_counter() - started - run.solving
         return replace(result, seconds={**result.seconds, "setup": setup, "solve": run.solving})
 
@@ -181,9 +188,12 @@ class _Attempts:
 
     def attempt(self, torn: TornProblem, tolerance: float, start: Result | None) -> Result:
         torn.tolerance = self.tolerance
-        result = self._reduced_result(torn, tolerance, start)
-        self.iterations += result.iterations
-        self.solving += result.seconds.get("solve", 0.0)
+        if torn.outline.settled:
+            verdict: Status = "infeasible" if torn.outline.infeasible else "optimal"
+            result = Result(verdict, 0.0, 0, 0.0, 0.0, 0.0, "presolve", blocks=1)
+        else:
+            result = self._solved(torn, tolerance, start)
+        self._latest = result
         tightened = tolerance < self.tolerance and result.status == "numerical_failure"
         claim = replace(result, status="optimal") if tightened else result
         result, confirmed = torn.restored(claim)
@@ -194,13 +204,25 @@ class _Attempts:
         status = result.status if confirmed else "numerical_failure"
         return replace(result, status=status, iterations=self.iterations)
 
-    def _reduced_result(self, torn: TornProblem, tolerance: float, start: Result | None) -> Result:
+    def refuted(self, torn: TornProblem, comm: Communicator) -> Result | None:
+        """Return the last attempt, which was at `torn`, as infeasible if that can be proved."""
+        from thevopt.models.linear_elastic import ElasticProblem, ray_of
+
+        least = self._solved(ElasticProblem(torn.batches), _TIGHTEST, None)
+        with closing(torn._distribute(comm)) as tree:
+            ray = ray_of(tree, least._solution)
+        if ray is None:
+            return None
+        result, confirmed = torn.restored(replace(self._latest, status="infeasible", _ray=ray))
+        return replace(result, iterations=self.iterations) if confirmed else None
+
+    def _solved(self, problem: Problem, tolerance: float, start: Result | None) -> Result:
         options = self._options
-        if torn.outline.settled:
-            status: Status = "infeasible" if torn.outline.infeasible else "optimal"
-            return Result(status, 0.0, 0, 0.0, 0.0, 0.0, "presolve", blocks=1)
         if tolerance < self.tolerance:
             options = replace(options, tol=tolerance)
         if options.max_iterations is not None:
             options = replace(options, max_iterations=options.max_iterations - self.iterations)
-        return self._iterate(torn, options, start)
+        result = self._iterate(problem, options, start)
+        self.iterations += result.iterations
+        self.solving += result.seconds.get("solve", 0.0)
+        return result

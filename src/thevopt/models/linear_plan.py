@@ -17,6 +17,7 @@ from thevopt.partition.skeleton import dense_vertices
 from thevopt.partition.structure import Structure, labels_from_rows, one_level
 from thevopt.presolve.program import Limits
 from thevopt.presolve.rounds import Postsolve, presolve, unchanged
+from thevopt.presolve.stand_ins import without_stand_ins
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Plan:
     postsolve: Postsolve
     #: The blocks of what presolve left.
     structure: Structure
+    #: Whether bounds that stand for infinity were dropped.
+    relaxed: bool
 
 
 def negated(model: LinearModel) -> LinearModel:
@@ -49,10 +52,12 @@ def make_plan(source: Source, ranks: int, reduce: bool) -> tuple[LinearModel, Pl
     """Return the model to solve, in the user's sense, and the way back to theirs."""
     model, variables = source.model, len(source.model.cost)
     labels = None if source.annotation is None else _annotated(model, source.annotation)
-    reduced, postsolve = model, unchanged(model)
+    reduced, postsolve, relaxed = model, unchanged(model), None
     if reduce:
         groups = None if labels is None else (labels[:variables], labels[variables:])
-        reduced, postsolve = presolve(source.minimisation(), Limits(groups))
+        given = source.minimisation()
+        relaxed = without_stand_ins(given)
+        reduced, postsolve = presolve(relaxed or given, Limits(groups))
         reduced = negated(reduced) if model.maximize else reduced
     pattern = pattern_of(reduced)
     if labels is not None:
@@ -63,7 +68,7 @@ def make_plan(source: Source, ranks: int, reduce: bool) -> tuple[LinearModel, Pl
         structure = detect(pattern, ranks, source.blocks, names)
     if reduce and postsolve.proof is None and len(structure.leaves()) < (source.blocks or 0):
         return make_plan(source, ranks, reduce=False)
-    return reduced, Plan(postsolve, structure)
+    return reduced, Plan(postsolve, structure, relaxed is not None)
 
 
 def _annotated(model: LinearModel, annotation: Annotation) -> Integers:

@@ -37,10 +37,12 @@ class Outline:
     origin: str
     leaves: int
     infeasible: bool
+    #: Whether bounds that stand for infinity were dropped.
+    relaxed: bool
 
     @property
     def presolved(self) -> bool:
-        return self.written != self.solved or self.infeasible
+        return self.written != self.solved or self.infeasible or self.relaxed
 
     @property
     def settled(self) -> bool:
@@ -59,7 +61,7 @@ class TornProblem(Problem):
         self, source: Parked[Source], comm: Communicator, *, presolve: bool, named: bool = False
     ) -> None:
         self._source, self._comm = source, comm
-        self.outline, self._batches, self._plan = _dealt(source.fetch(), comm, presolve, named)
+        self.outline, self.batches, self._plan = _dealt(source.fetch(), comm, presolve, named)
         super().__init__(maximize=self.outline.maximize)
         #: What the original's residuals may be.
         self.tolerance = 0.0
@@ -69,7 +71,7 @@ class TornProblem(Problem):
         self._plan.release()
 
     def _distribute(self, comm: Communicator) -> Tree:
-        tree = Tree(self._batches, comm, self.maximize)
+        tree = Tree(self.batches, comm, self.maximize)
         tree.outer_error = self._original_error if self.outline.presolved else None
         return tree
 
@@ -94,10 +96,10 @@ class TornProblem(Problem):
                 )
                 for block, path in enumerate(plan.structure.paths)
             }
-        wanted = self._comm.gather([b.path(k) for b in self._batches for k in range(b.count)])
+        wanted = self._comm.gather([b.path(k) for b in self.batches for k in range(b.count)])
         own = self._comm.hand_out(lambda rank: {p: shares[p] for p in wanted[rank] if shares})
         parts = []
-        for batch in sorted(self._batches, key=lambda batch: batch.depth):
+        for batch in sorted(self.batches, key=lambda batch: batch.depth):
             blocks = [own[batch.path(block)] for block in range(batch.count)]
             x, z, y = (np.array(rows) for rows in zip(*blocks, strict=True))
             parts.append(BatchSolution(batch, x, z, np.zeros_like(y), y))
@@ -170,6 +172,7 @@ class _Dealer:
             origin=structure.origin,
             leaves=len(structure.leaves()),
             infeasible=self.plan.postsolve.proof is not None or bounds_cross(source.model),
+            relaxed=self.plan.relaxed,
         )
 
     def batches(self, rank: int) -> list[Batch]:
