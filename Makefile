@@ -2,6 +2,7 @@
 # make demo          solve a stochastic program and a power flow on 2 ranks
 # make test          run the tests; THEVOPT_DATA names the folder of public problems
 # make test-install  solve with a wheel, a git install and MPICH in a bare environment
+# make test-mpich    run the tests under MPICH, without PETSc, in an environment of its own
 # make test-cluster  run the job scripts under a private SLURM, and solve between its hosts
 # make sanitize      run the kernel's tests under the address and undefined-behaviour sanitizers
 # make lint          check style, types and imports
@@ -11,9 +12,10 @@ export VENV
 BIN := $(VENV)/bin
 CLUSTER ?= cluster
 DEMO := build/demo
+MPICH := build/mpich
 INPUTS := pyproject.toml setup.py scripts/setup.sh $(wildcard src/thevopt/native/*.[ch])
 
-.PHONY: setup demo test test-install test-cluster sanitize lint clean
+.PHONY: setup demo test test-install test-mpich test-cluster sanitize lint clean
 
 # An editable install has no bytecode, and ranks that may not write it would compile at each start.
 setup: $(VENV)/.setup
@@ -40,6 +42,14 @@ test: $(VENV)/.setup-test setup
 
 test-install: $(VENV)/.setup-test setup
 	$(BIN)/python -m pytest mpi_tests/install -m install $(TESTS)
+
+$(MPICH)/.setup: $(INPUTS) | $(VENV)/.setup
+	$(BIN)/python -m venv $(MPICH)
+	$(MPICH)/bin/pip install -e '.[mpich,test]'
+	touch $@
+
+test-mpich: $(MPICH)/.setup
+	$(MPICH)/bin/python -m pytest $(TESTS)
 
 test-cluster: $(VENV)/.setup-test setup
 	mpi_tests/cluster/cluster.sh $(BIN)/python -m pytest mpi_tests/cluster -m '$(CLUSTER)' $(TESTS)

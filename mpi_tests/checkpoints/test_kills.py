@@ -1,8 +1,10 @@
 """Real jobs, ended by real signals."""
 
 import contextlib
+import json
 import os
 import random
+import re
 import signal
 import sys
 import time
@@ -116,7 +118,8 @@ def test_ctrl_c_at_mpirun_returns_the_best_point(plant):
     job = start_python(*words, ranks=2, env=env, cwd=CHECKOUT)
     wait_for_iteration(job, 0)
     job.send_signal(signal.SIGINT)
-    result = finish(job).json
+    # MPICH's launcher writes to standard output too.
+    result = json.loads(re.search(r"\{.*\}", finish(job).stdout)[0])
     assert result["status"] == "interrupted"
     assert result["objective"] > 0.0
 

@@ -93,7 +93,7 @@ def test_every_method_resumes_on_another_rank_count(comm, shared_path, method):
 
 
 @pytest.mark.ranks(3)
-@pytest.mark.parametrize("name", ["case14_ieee"])
+@pytest.mark.parametrize("name", ["case14_ieee", "sc205"])
 def test_blocks_that_suit_one_rank_count_resume_on_any(comm, shared_path, reference, name):
     row = reference(name)
     for step, ranks in enumerate([comm, ALONE, comm]):

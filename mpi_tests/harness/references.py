@@ -1,41 +1,35 @@
-"""The public problems in THEVOPT_DATA and their known answers."""
+"""The public problems in THEVOPT_DATA and their known answers, as tests use them."""
 
-import csv
+import itertools
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+
+from benchmarks import harness
 
 DATA = Path(os.environ["THEVOPT_DATA"]).resolve() if os.environ.get("THEVOPT_DATA") else None
 NO_DATA = "set THEVOPT_DATA to the folder of public problems"
 
 
-@dataclass(frozen=True)
-class Reference:
-    """One row of references.csv."""
-
-    name: str
-    family: str
-    size: str
-    files: tuple[Path, ...]
-    #: The row's options as keywords of `thevopt.read`.
-    options: dict
-    status: str
-    objective: float | None
+class Reference(harness.Reference):
+    """A row of references.csv that also gives the arguments of `thevopt.read`."""
 
     @property
-    def arguments(self):
-        """The files and options as words of the command line."""
-        words = [str(path) for path in self.files]
-        for name, value in self.options.items():
-            words += ["--" + name.replace("_", "-"), *([] if value is True else [str(value)])]
-        return words
+    def files(self):
+        return tuple(map(Path, itertools.takewhile(_is_value, self.arguments)))
+
+    @property
+    def options(self):
+        return {
+            word[2:].replace("-", "_"): Path(following) if _is_value(following) else True
+            for word, following in itertools.pairwise([*self.arguments, "--"])
+            if not _is_value(word)
+        }
 
 
 def read_references():
-    with open(DATA / "references.csv", newline="") as table:
-        return [_reference(row) for row in csv.DictReader(table)]
+    return [Reference(**vars(row)) for row in harness.references()]
 
 
 def reference_rows(family, size="test"):
@@ -46,13 +40,5 @@ def reference_rows(family, size="test"):
     return [pytest.param(row, id=row.name) for row in rows]
 
 
-def _reference(row):
-    options = {}
-    for option in row["options"].split("--")[1:]:
-        name, *value = option.split()
-        options[name.replace("-", "_")] = DATA / value[0] if value else True
-    files = tuple(DATA / name for name in row["files"].split())
-    objective = float(row["objective"]) if row["objective"] else None
-    return Reference(
-        row["name"], row["family"], row["size"], files, options, row["status"], objective
-    )
+def _is_value(word):
+    return not word.startswith("--")

@@ -11,10 +11,13 @@ import pytest
 from mpi_tests.harness.command import CHECKOUT
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
-#: The tests that run again under MPICH. Those that need PETSc skip there.
-UNDER_MPICH = os.environ.get(
-    "THEVOPT_MPICH_TESTS", "mpi_tests/parallel mpi_tests/test_api.py"
-).split()
+#: The short form of `make test-mpich`. Tests that need PETSc skip there.
+UNDER_MPICH = [
+    "mpi_tests/parallel",
+    "mpi_tests/test_api.py",
+    "mpi_tests/checkpoints/test_store.py",
+    "mpi_tests/models/test_scenario_reading.py",
+]
 
 
 def shell(*words, code=0, env=None, **options):

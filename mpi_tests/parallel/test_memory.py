@@ -1,8 +1,9 @@
+import numpy as np
 import pytest
 
 import thevopt
 from mpi_tests.harness.problems import newsvendor
-from thevopt.parallel.memory import Need, node_limit, shortage
+from thevopt.parallel.memory import Need, needs, node_limit, shortage
 
 GIB = 1 << 30
 NODE = {"proc/meminfo": f"MemTotal: {8 << 20} kB\n"}
@@ -59,3 +60,16 @@ def test_the_advice_names_a_rank_count_that_fits():
 def test_a_solve_that_cannot_fit_is_refused_before_its_first_iteration(comm):
     with pytest.raises(thevopt.InputError, match=r"needs about \d+ MB .* allows 20 MB"):
         thevopt.solve(newsvendor(5), memory_limit=20, callback=lambda _: True)
+
+
+@pytest.mark.ranks(1, 2)
+def test_blocks_that_cannot_all_fit_are_refused_after_the_first_few(comm):
+    built, limit = [], sum(need.megabytes for need in needs(comm, 0.0)) + 200
+
+    def block(index):
+        built.append(index)
+        assert len(built) < 200
+        return thevopt.Block(np.full(20_000, 1.0 + index))
+
+    with pytest.raises(thevopt.InputError, match=r"needs about \d+,\d{3},\d{3} MB .* would do"):
+        thevopt.solve(thevopt.Problem(None, block, 10**6), memory_limit=limit)

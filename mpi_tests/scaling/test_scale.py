@@ -74,6 +74,8 @@ def test_a_weak_study_is_written_marked_and_resumed(call, tmp_path):
     assert float(two["factoring"]) > 0.0
     assert (tmp_path / "a study" / "measured.png").read_bytes().startswith(b"\x89PNG")
     assert "holds another study" in call(*words, "--tol", "1e-6").stderr
+    (tmp_path / "a study" / "study.json").write_text('{"version": 2}')
+    assert "has version 2, and this thevopt reads version 1" in call(*words).stderr
 
 
 def test_an_input_error_ends_a_study_at_once(call, tmp_path):

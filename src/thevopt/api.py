@@ -186,9 +186,7 @@ def _iterate(
     problem: Problem, comm: Communicator, options: Options, monitor: Monitor, start: Result | None
 ) -> Result:
     started = time.perf_counter()
-    # A model that knows its size refuses now what cannot fit, before it builds any block.
-    if admit := getattr(problem, "_admit", None):
-        admit(comm, options)
+    problem._admit(comm, options.memory_limit)
     with closing(problem._distribute(comm)) as tree:
         monitor.note(sizes_text(tree.sizes))
         method = _method(tree, options)

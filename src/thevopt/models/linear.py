@@ -82,7 +82,7 @@ class LinearProblem(Problem):
         super().__init__(maximize=maximize, name=name)
         self._source = Parked(source, comm)
         self._comm, self._blocks, self._presolve = comm, blocks, presolve
-        self._torn: dict[bool, TornProblem] = {}
+        self._torn: dict[tuple[bool, int], TornProblem] = {}
 
     def in_model_order(self, result: Result) -> BlockSolution:
         """Return a result's whole point on every rank. Collective."""
@@ -112,10 +112,10 @@ class LinearProblem(Problem):
     def _as_solved(self, comm: Communicator, presolve: bool = True) -> TornProblem:
         """Return the blocks that the interior-point method gets. Collective."""
         self._check_ranks(comm)
-        presolve = presolve and self._presolve
-        if presolve not in self._torn:
-            self._torn[presolve] = TornProblem(self._source, self._comm, presolve=presolve)
-        return self._torn[presolve]
+        key = (presolve and self._presolve, comm.planned)
+        if key not in self._torn:
+            self._torn[key] = TornProblem(self._source, comm, presolve=key[0])
+        return self._torn[key]
 
     def _check_ranks(self, comm: Communicator) -> None:
         if not comm.same_ranks(self._comm):

@@ -11,15 +11,13 @@ from thevopt.models.scenario_batches import stage_batch
 from thevopt.models.scenario_tree import ScenarioTree, rounded_count
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.dealing import deal
-from thevopt.parallel.memory import needs, require_memory, shortage
+from thevopt.parallel.memory import BYTES_PER_UNKNOWN, needs, require_memory, shortage
 from thevopt.problem.tree import Tree
 
 #: A node's path, weight and links, with what it takes to work them out.
 _BYTES_PER_NODE = 100
 #: A random value is in the tree's table, in a batch, and in its scaled or presolved copy.
 _BYTES_PER_VALUE = 24
-#: More than a method allocates for a variable or a constraint before it makes its own, exact check.
-_BYTES_PER_UNKNOWN = 100
 #: The leaves of the miniature tree, which are enough to fill the kernel's lanes many times.
 _MINIATURE_LEAVES = 512
 
@@ -38,7 +36,7 @@ def admit(
     """Refuse a solve that could run out of memory before its method checks that. Collective."""
     stages = np.concatenate([core.variable_stages, core.constraint_stages])
     unknowns = float(np.array(scenarios.counts)[stages].sum(dtype=float))
-    rough = _tree_bytes(core, scenarios) + _BYTES_PER_UNKNOWN * unknowns
+    rough = _tree_bytes(core, scenarios) + BYTES_PER_UNKNOWN * unknowns
     if shortage(needs(comm, rough / comm.size, 0.0, limit_mb)):
         _refuse(core, scenarios, comm, limit_mb, presolve)
 

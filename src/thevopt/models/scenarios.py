@@ -23,7 +23,6 @@ from thevopt.models.scenario_reading import read_stoch
 from thevopt.models.scenario_tree import FactorTree, ListedTree, Nodes, ScenarioTree, rounded_count
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.dealing import deal
-from thevopt.problem.options import Options
 from thevopt.problem.problem import Problem
 from thevopt.problem.result import Result, largest_values
 from thevopt.problem.tree import Tree
@@ -44,11 +43,10 @@ class StochasticProblem(Problem):
         self._presolves_leaves = presolve
         self._core = core
         self._scenarios = scenarios
-        self._memory_limit: float | None = None
 
-    def _admit(self, comm: Communicator, options: Options) -> None:
-        self._memory_limit = options.memory_limit
-        admit(self._core, self._scenarios, comm, options.memory_limit, self._presolves_leaves)
+    def _admit(self, comm: Communicator, memory_limit: float | None) -> None:
+        super()._admit(comm, memory_limit)
+        admit(self._core, self._scenarios, comm, memory_limit, self._presolves_leaves)
 
     def _own_nodes(self, comm: Communicator) -> list[Nodes]:
         """Return this rank's nodes, stage by stage. Collective."""

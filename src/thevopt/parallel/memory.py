@@ -7,7 +7,7 @@ import os
 import resource
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 MEGABYTE = 1 << 20
 #: What Python, NumPy and MPI take in every rank, however small its share.
 _PROCESS_MEGABYTES = 50.0
+#: A forecast waits until this share of a rank's room is taken: the first blocks may be unusual.
+_TELLING_SHARE = 0.2
+#: Less than a method allocates in all for a variable or a constraint, and more than it does
+#: before its own, exact check.
+BYTES_PER_UNKNOWN = 100
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ def needs(
 
     `fixed_bytes` is the part of them that does not shrink as ranks are added.
     """
-    resident = (_kilobytes(Path("/proc/self/status"), "VmRSS") or 0) / 1024
+    resident = _resident_megabytes()
     fixed = min(resident, _PROCESS_MEGABYTES) + fixed_bytes / MEGABYTE
     limit = node_limit() if limit_mb is None else (limit_mb, "--memory-limit")
     return comm.allgather(Need(machine(), resident + own_bytes / MEGABYTE, fixed, *limit))
@@ -56,7 +61,29 @@ def require_memory(
     advice: str = "",
 ) -> None:
     """Refuse an allocation that some node cannot hold. The arguments are those of `needs`."""
-    if cause := shortage(needs(comm, own_bytes, fixed_bytes, limit_mb)):
+    _refuse_shortage(needs(comm, own_bytes, fixed_bytes, limit_mb), advice)
+
+
+class Forecast:
+    """Watches ranks build equal shares of an unknown size. Making one is collective."""
+
+    def __init__(self, comm: Communicator, limit_mb: float | None) -> None:
+        self._ranks = needs(comm, 0.0, 0.0, limit_mb)
+        own = self._ranks[comm.rank]
+        self._start = own.megabytes
+        self._room = own.limit / sum(need.node == own.node for need in self._ranks) - self._start
+
+    def check(self, done: float, later_bytes: float) -> None:
+        """Refuse the whole if a share `done` of it, with what that will need later, is too much."""
+        grown = _resident_megabytes() - self._start + later_bytes / MEGABYTE
+        if grown > _TELLING_SHARE * self._room:
+            _refuse_shortage(
+                [replace(n, megabytes=n.megabytes + grown / done) for n in self._ranks]
+            )
+
+
+def _refuse_shortage(ranks: Sequence[Need], advice: str = "") -> None:
+    if cause := shortage(ranks):
         raise InputError(f"{cause}{advice}. --memory-limit MB overrides the limit")
 
 
@@ -93,6 +120,10 @@ def node_limit(root: Path = Path("/")) -> tuple[float, str]:
     if total := _kilobytes(root / "proc/meminfo", "MemTotal"):
         limits.append((total / 1024, "its memory"))
     return min(limits, default=(math.inf, "nothing"))
+
+
+def _resident_megabytes() -> float:
+    return (_kilobytes(Path("/proc/self/status"), "VmRSS") or 0) / 1024
 
 
 def _kilobytes(path: Path, name: str) -> int | None:

@@ -11,12 +11,16 @@ from thevopt.arrays import Floats
 from thevopt.errors import InputError
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.dealing import deal
+from thevopt.parallel.memory import BYTES_PER_UNKNOWN, Forecast
 from thevopt.problem.batch import Batch, default_block_name
 from thevopt.problem.block import Block, Lineage
 from thevopt.problem.merging import merge
 from thevopt.problem.options import check_switch
 from thevopt.problem.result import Result
 from thevopt.problem.tree import Tree
+
+#: From this many blocks of a rank on, each doubling is checked against the memory.
+_FORECAST_BLOCKS = 8
 
 
 class Problem:
@@ -28,6 +32,9 @@ class Problem:
 
     Models that make whole batches at once derive from this class and override `_distribute`.
     """
+
+    #: That of the latest solve, in megabytes.
+    _memory_limit: float | None = None
 
     def __init__(
         self,
@@ -60,13 +67,19 @@ class Problem:
         self._count = count
         self._work = None if work is None else _checked_work(work, count)
 
+    def _admit(self, comm: Communicator, memory_limit: float | None) -> None:
+        """Prepare for a solve. A model that knows its size refuses here what cannot fit."""
+        self._memory_limit = memory_limit
+
     def _distribute(self, comm: Communicator) -> Tree:
         """Build this rank's blocks. Collective."""
         singles: list[Batch] = []
         share: _Share | None = (self, Lineage(), comm.rank, comm.size)
+        many = self._count > _FORECAST_BLOCKS * comm.size
+        forecast = Forecast(comm, self._memory_limit) if many else None
         # Ranks that outnumber the blocks descend together, one level per round.
         while comm.any(share is not None):
-            share = _descend(share, singles, comm)
+            share = _descend(share, singles, comm, forecast)
         return Tree(merge(singles), comm, self.maximize)
 
     def _conclude(self, result: Result, tree: Tree) -> Result:
@@ -97,7 +110,9 @@ def _checked_work(work: ArrayLike, count: int) -> Floats:
 _Share = tuple[Problem, Lineage, int, int]
 
 
-def _descend(share: _Share | None, singles: list[Batch], comm: Communicator) -> _Share | None:
+def _descend(
+    share: _Share | None, singles: list[Batch], comm: Communicator, forecast: Forecast | None
+) -> _Share | None:
     """Build one level of a shared problem, and return the child that this rank shares next."""
     child: Block | Problem | None = None
     member = team = 0
@@ -108,9 +123,13 @@ def _descend(share: _Share | None, singles: list[Batch], comm: Communicator) -> 
             if rank == 0:
                 singles.append(root)
             if not 0 < problem._count < ranks:
-                for index in deal(problem._count, rank, ranks, problem._work):
+                own = deal(problem._count, rank, ranks, problem._work)
+                for done, index in enumerate(own, 1):
                     place = lineage.child(root, index)
                     singles.extend(_whole(problem._child(place), place))
+                    if forecast and done >= _FORECAST_BLOCKS and done.bit_count() == 1:
+                        unknowns = sum(single.size for single in singles)
+                        forecast.check(done / len(own), BYTES_PER_UNKNOWN * unknowns)
             else:
                 index = rank * problem._count // ranks
                 ranks_of_child = deal(ranks, index, problem._count)

@@ -27,9 +27,7 @@ def run_here(study: Study, run: Run, srun: bool) -> None:
         words = [*_SRUN, f"--ntasks={run.ranks}", "--distribution=block,Pack", *words]
     else:
         words += ["-n", str(run.ranks)]
-    # One rank would otherwise use all the cores for BLAS, and be no fair base for a speed-up.
-    chosen = any(map(os.environ.get, THREAD_VARIABLES))
-    environment = os.environ | ({} if chosen else dict.fromkeys(THREAD_VARIABLES, "1"))
+    environment = os.environ | _threads()
     with study.path(run, ".json").open("w") as output, study.path(run, ".log").open("w") as log:
         subprocess.run(
             words,
@@ -56,6 +54,7 @@ def submit(study: Study, run: Run, options: Sequence[str]) -> str:
     script = study.path(run, ".sbatch")
     with atomic_writer(script) as stream:
         stream.write("#!/bin/bash\nexport SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1}\n")
+        stream.writelines(f"export {name}={count}\n" for name, count in _threads().items())
         stream.write(f"{command} >{output} 2>{log}\n")
     slurm_log = str(study.path(run, ".slurm").resolve()).replace("%", "%%")
     words = [f"--job-name=thevopt-{run.name}", f"--ntasks={run.ranks}", f"--output={slurm_log}"]
@@ -68,6 +67,12 @@ def submit(study: Study, run: Run, options: Sequence[str]) -> str:
     with atomic_writer(marker) as stream:
         stream.write(job + "\n")
     return job
+
+
+def _threads() -> dict[str, str]:
+    """One rank would otherwise use all the cores for BLAS, and be no fair base for a speed-up."""
+    chosen = any(map(os.environ.get, THREAD_VARIABLES))
+    return {} if chosen else dict.fromkeys(THREAD_VARIABLES, "1")
 
 
 def _queued(job: str) -> bool:
