@@ -121,7 +121,7 @@ def _error(figures: Mapping[str, float]) -> float:
     residuals = [figures[name] for name in _MEASURES if name in figures]
     if "bound" in figures and gap < math.inf:
         return float(gap)
-    return float(max(residuals + [gap] * (gap < math.inf), default=math.inf))
+    return float(max([*residuals, gap] if gap < math.inf else residuals, default=math.inf))
 
 
 def _table(trials: Sequence[Trial]) -> Table:

@@ -33,7 +33,7 @@ def sizes_text(sizes: Sizes) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def figures(result: Result) -> dict[str, Any]:
