@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from thevopt.arrays import Floats
+from thevopt.errors import InputError
+from thevopt.methods.decomposition.hub import Hub
 from thevopt.methods.decomposition.network import Network
-from thevopt.methods.decomposition.programs import all_rows
+from thevopt.methods.decomposition.programs import all_rows, users_units
 from thevopt.methods.decomposition.record import Record, Witness
 from thevopt.problem.batch import Values
 from thevopt.problem.nonlinear import Terms, add_up, is_nonlinear
 from thevopt.problem.residuals import check
-from thevopt.problem.result import BatchSolution, Result, Status
+from thevopt.problem.result import BatchSolution, BlockSolution, Result, Status
 from thevopt.problem.tree import Tree
 
 
@@ -53,6 +55,17 @@ def conclude(record: Record, status: Status, method: str, details: Mapping[str, 
         details={**details, "bound": sense * record.lower},
         _solution=found.solution,
     )
+
+
+def root_of(start: Result | None, hub: Hub) -> BlockSolution | None:
+    """Return the root block of an earlier result, which leads the hub's unknowns."""
+    if start is None or start.root is None:
+        return None
+    own, root = hub.sources[hub.seats[()].source], start.root
+    if (len(root.values), len(root.duals)) != (own.variables, own.constraints):
+        raise InputError("start is the result of a problem with another shape")
+    column, row = hub.root_units
+    return replace(root, values=root.values / column, duals=root.duals * row)
 
 
 def assess_witnesses(network: Network, point: Witness | None, prices: Witness | None) -> Assessment:
@@ -124,13 +137,19 @@ def _assess_nonlinear(tree: Tree, values: Sequence[Floats], duals: Sequence[Floa
     for batch, front, x, y in zip(tree.batches, fronts, values, duals, strict=True):
         reduced, activities = np.hsplit(front[:, : batch.size], [batch.variables])
         part = BatchSolution(batch, x, reduced, activities, y)
-        solution.append(part)
+        solution.append(_in_users_units(part))
         *largest, idle = _errors(part)
         errors, slack = np.maximum(errors, largest), slack + idle
     violation, level, unpaid, steepest = tree.comm.allreduce([*errors, steepest], "max")
     residuals = violation / (1.0 + level), unpaid / (1.0 + steepest)
     objective, slack = tree.comm.allreduce([objective, slack])
     return Assessment(solution, objective, *residuals, slack / max(1.0, abs(objective)))
+
+
+def _in_users_units(part: BatchSolution) -> BatchSolution:
+    column, row = users_units(part.batch)
+    scaled = part.values * column, part.reduced_costs / column, part.activities * row
+    return BatchSolution(part.batch, *scaled, part.duals / row)
 
 
 def _errors(part: BatchSolution) -> list[float]:

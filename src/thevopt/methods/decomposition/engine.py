@@ -40,7 +40,7 @@ class Engine:
     def solve(self, batch: Batch, blocks: Integers | None = None) -> Points:
         """Return a point for each of these blocks, by default all."""
         if isinstance(batch, NonlinearBatch):
-            return self._solve_nonlinear(batch)
+            return self.solve_nonconvex(batch)
         if not len(batch.hessian):
             return self._bases.solve(batch, blocks)
         chosen = batch if blocks is None else batch.subset(blocks)
@@ -62,7 +62,8 @@ class Engine:
             points.put(np.array([row]), _Lanes(single).solve(single))
         return points
 
-    def _solve_nonlinear(self, batch: NonlinearBatch) -> Points:
+    def solve_nonconvex(self, batch: Batch) -> Points:
+        """Return a local minimum of one block."""
         from thevopt.methods.nonconvex import solve_nonconvex
 
         tree = _local_tree(batch)

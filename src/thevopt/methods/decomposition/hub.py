@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from thevopt.arrays import Floats, Integers
-from thevopt.methods.decomposition.programs import program
+from thevopt.methods.decomposition.programs import program, users_units
 from thevopt.problem.batch import Batch, Entries, Values
 from thevopt.problem.links import Path
 from thevopt.problem.nonlinear import NonlinearBatch
@@ -45,7 +45,7 @@ class Hub:
         root = tree.batches[0] if tree.comm.rank == 0 else None
         if isinstance(root, NonlinearBatch) and len(self.seats) == 1:
             self.batch, self.start = root, root.start
-        self.start = tree.comm.share(self.start)
+        self.start, self.root_units = tree.comm.share((self.start, root and users_units(root)))
 
     def ancestors(self, batch: Batch) -> list[list[Seat]]:
         """Return each block's ancestors, the root first."""

@@ -18,7 +18,7 @@ from thevopt.problem.tree import Tree
 
 #: Leaves get copies of their ancestors unless that makes them this many times larger.
 _LARGEST_GROWTH = 10
-_NO_PORTS = np.zeros((0, 2), np.int64)
+NO_PORTS = np.zeros((0, 2), np.int64)
 
 
 @dataclass(frozen=True)
@@ -109,8 +109,8 @@ def _pinned(batch: Batch, hub: Hub, read: Integers, entered: Integers, copies: i
         row_lower=Values.joined([batch.row_lower, constant(0.0, terms)]),
         row_upper=Values.joined([batch.row_upper, constant(0.0, terms)]),
         matrix=Entries.joined([batch.matrix, sums]),
-        port_variables=_NO_PORTS,
-        port_constraints=_NO_PORTS,
+        port_variables=NO_PORTS,
+        port_constraints=NO_PORTS,
         variable_names=None,
         constraint_names=None,
         order=None,

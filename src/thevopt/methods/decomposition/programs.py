@@ -8,6 +8,7 @@ import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
 from thevopt.problem.batch import Batch, Entries, Values
+from thevopt.problem.nonlinear import NonlinearBatch
 
 #: A solver's answer is accepted if its relative KKT residuals are below this.
 ACCEPTED_RESIDUAL = 1e-6
@@ -68,6 +69,12 @@ def dense_entries(matrix: Floats) -> Entries:
 def all_rows(values: Values, count: int) -> Floats:
     """Return one read-only row per block."""
     return np.broadcast_to(values.rows(), (count, len(values)))
+
+
+def users_units(batch: Batch) -> list[Floats]:
+    """Return the factors from a batch's variables, and from its rows, to those in a result."""
+    units = batch.units if isinstance(batch, NonlinearBatch) else None
+    return np.split(np.ones(batch.size) if units is None else units, [batch.variables])
 
 
 def overwritten(values: Values, positions: Integers, table: Floats) -> Values:

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from thevopt.arrays import Floats
-from thevopt.errors import InputError
 from thevopt.methods.decomposition.circuit import run_circuit
-from thevopt.methods.decomposition.conclusion import conclude
+from thevopt.methods.decomposition.conclusion import conclude, root_of
 from thevopt.methods.decomposition.cutting import run_cutting_planes
 from thevopt.methods.decomposition.diagnosis import Diagnosis
-from thevopt.methods.decomposition.hub import Hub
 from thevopt.methods.decomposition.network import Network
 from thevopt.methods.decomposition.record import Record
 from thevopt.methods.decomposition.refusals import check_network, check_tree
+from thevopt.methods.decomposition.relaxation import is_relaxable, solve_relaxed
 from thevopt.methods.decomposition.resistor import Resistor
 from thevopt.methods.decomposition.subsystem import Drive
 from thevopt.methods.decomposition.wires import Stepped, Wire
 from thevopt.methods.monitor import Monitor
 from thevopt.problem.nonlinear import is_nonlinear
 from thevopt.problem.options import Options
-from thevopt.problem.result import BlockSolution, Result
+from thevopt.problem.result import Result
 from thevopt.problem.tree import Tree
 
 #: These methods converge slowly at the end, so they ask less than the interior-point method.
@@ -35,13 +36,16 @@ def solve_decomposed(
     """Solve by primal, dual or prox decomposition. Collective."""
     drive, master = _DRIVES[options.method], _master(tree, options)
     check_tree(tree, options.method)
+    tol = options.tol or DEFAULT_TOLERANCE
+    limit = DEFAULT_ITERATIONS if options.max_iterations is None else options.max_iterations
+    if drive == "at_prices" and master == "subgradient" and is_relaxable(tree):
+        return solve_relaxed(tree, replace(options, tol=tol, max_iterations=limit), monitor, start)
     cutting = master in ("cutting-plane", "bisection")
     # Whole scenarios stay bounded at most prices, but have more pins for a master to model.
     fold = not cutting or (drive == "at_prices" and master != "bisection")
     network = Network(tree, fold=fold, linear_hub=cutting)
     check_network(network, options.method, drive, master)
-    limit = DEFAULT_ITERATIONS if options.max_iterations is None else options.max_iterations
-    record = Record(network, monitor, options.tol or DEFAULT_TOLERANCE, limit)
+    record = Record(network, monitor, tol, limit)
     diagnosis, first = Diagnosis(record), _first_state(network, start)
     if cutting:
         point = first[drive == "at_prices"]
@@ -63,16 +67,6 @@ def _wire(network: Network, drive: Drive, options: Options) -> Wire:
     if drive == "prox":
         return Resistor(network, options.resistance or "balanced", options.momentum)
     return Stepped(network, drive, options.step, options.step_rule or "diminishing")
-
-
-def root_of(start: Result | None, hub: Hub) -> BlockSolution | None:
-    """Return the root block of an earlier result, which leads the hub's unknowns."""
-    if start is None or start.root is None:
-        return None
-    own = hub.sources[hub.seats[()].source]
-    if (len(start.root.values), len(start.root.duals)) != (own.variables, own.constraints):
-        raise InputError("start is the result of a problem with another shape")
-    return start.root
 
 
 def _first_state(network: Network, start: Result | None) -> tuple[Floats, Floats]:

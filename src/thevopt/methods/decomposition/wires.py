@@ -20,8 +20,6 @@ STEP_RULES: Mapping[str, Callable[[int], float]] = {
 _FIRST_MOVE = 0.3
 #: A conductance this much larger, or smaller, leaves the hub's cost next to no say in a step.
 STIFF = 1e4
-#: The spring on a nonlinear block's copy of a linking variable, as a multiple of the first step.
-_SPRING = 10.0
 
 
 class Wire:
@@ -78,13 +76,7 @@ class Stepped(Wire):
         return values - prices / conductances, conductances
 
     def drive(self, values: Floats, prices: Floats) -> Reply:
-        network = self.network
-        if network.convex or "prox" not in network.drives:
-            return network.ask(self.kind, values if self.kind == "at_values" else prices)
-        # A nonconvex Lagrangian often has no minimum. Conejo et al. fix the other blocks' variables
-        # at their last values; here a spring holds each copy near its last value.
-        springs = self.mean_conductances() * np.where(network.series, 1.0 / STIFF, _SPRING)
-        return network.ask("prox", values + prices / springs, springs)
+        return self.network.ask(self.kind, values if self.kind == "at_values" else prices)
 
     def conductances(self, reply: Reply) -> Floats:
         if self._step is None:

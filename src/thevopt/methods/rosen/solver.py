@@ -14,9 +14,10 @@ import numpy as np
 
 from thevopt.arrays import Floats
 from thevopt.methods.decomposition.blackbox import BlackBoxBatch
+from thevopt.methods.decomposition.conclusion import root_of
 from thevopt.methods.decomposition.diagnosis import prove_no_optimum
 from thevopt.methods.decomposition.refusals import NotApplicable, check_tree, refuse_any
-from thevopt.methods.decomposition.solver import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE, root_of
+from thevopt.methods.decomposition.solver import DEFAULT_ITERATIONS, DEFAULT_TOLERANCE
 from thevopt.methods.monitor import Monitor
 from thevopt.methods.rosen import bfgs
 from thevopt.methods.rosen.master import Local, MasterFailure, Step, solve_master
