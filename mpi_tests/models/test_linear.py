@@ -29,7 +29,7 @@ from thevopt.models.export import write_mps
 from thevopt.models.linear import LinearProblem
 from thevopt.models.linear_answer import in_order
 from thevopt.models.linear_plan import negated
-from thevopt.partition import nesting
+from thevopt.partition import detection
 from thevopt.presolve import substitution
 
 pytestmark = pytest.mark.filterwarnings("ignore::thevopt.errors.InputWarning")
@@ -129,7 +129,7 @@ def test_quadratic_terms_may_cross_the_cut(comm):
 
 @pytest.mark.ranks(5)
 def test_nested_blocks(comm, monkeypatch):
-    monkeypatch.setattr(nesting, "LARGE_MASTER", 4)
+    monkeypatch.setattr(detection, "LARGE_MASTER", 4)
     model = shuffled(staircase(100))
     result, point = solve(model, comm)
     assert_solved(model, result, point)

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mpi_tests.models.linear_cases import angular, model_of, reducible, shuffled, staircase
 from thevopt.models.linear_blocks import MatrixCutter, owners, pattern_of
-from thevopt.partition import nesting
+from thevopt.partition import detection
 from thevopt.partition.detection import NO_STRUCTURE, RowNames, detect
 from thevopt.partition.graph import SEPARATOR, Graph, components, partition, separator_of
 from thevopt.problem.merging import merge
@@ -109,7 +109,7 @@ def test_periods_in_names_give_the_cut():
 
 
 def test_a_large_master_is_nested(monkeypatch):
-    monkeypatch.setattr(nesting, "LARGE_MASTER", 80)
+    monkeypatch.setattr(detection, "LARGE_MASTER", 80)
     model = grid_flow(60)
     structure, ports = checked(model, ranks=7)
     assert max(map(len, structure.paths)) >= 2

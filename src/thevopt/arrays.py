@@ -1,4 +1,4 @@
-"""The array types used everywhere, and two ways to make arrays."""
+"""The array types used everywhere, and a few ways to make arrays."""
 
 from __future__ import annotations
 
@@ -23,3 +23,15 @@ def ranges(starts: Integers, lengths: Integers) -> Integers:
     """Concatenate `arange(start, start + length)` for each start and length."""
     ends = np.cumsum(lengths)
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def scrambled(keys: Integers) -> Integers:
+    """Scramble 64-bit words."""
+    words = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    words = (words ^ (words >> np.uint64(31))) * np.uint64(0xD6E8FEB86659FD93)
+    return words ^ (words >> np.uint64(29))
+
+
+def noise(count: int, seed: int = 0) -> Floats:
+    """Return numbers in [0, 1) that look random, the same in any NumPy and with no import."""
+    return (scrambled(np.arange(count) + (seed << 40)) >> np.uint64(11)) * 2.0**-53

@@ -15,9 +15,8 @@ from thevopt.errors import InputError, InputWarning, suggestion
 from thevopt.formats.linear import LinearModel, Triplets
 from thevopt.formats.lp_tokens import Section, sections
 from thevopt.formats.text import PathLike, quoted, read_text
+from thevopt.problem.block import INFINITE_BOUND
 
-#: Bounds of this size and beyond are infinite.
-_INFINITE = 1e20
 _DIGITS = "0123456789"
 #: The first character of a number, or the first two. Old models have names such as `.COST`.
 _NUMERIC = frozenset([*_DIGITS, *(f".{digit}" for digit in _DIGITS)])
@@ -193,7 +192,7 @@ class _Reader:
         if math.isnan(value):
             raise self.expected("a number")
         self.at += 1
-        return sign * (value if value < _INFINITE else math.inf)
+        return sign * (value if value < INFINITE_BOUND else math.inf)
 
     def variable(self) -> int:
         name = self.tokens[self.at]

@@ -20,9 +20,7 @@ from thevopt.formats.cards import (
 )
 from thevopt.formats.linear import LinearModel, Triplets
 from thevopt.formats.text import PathLike, quoted
-
-#: Bounds and right-hand sides of this size and beyond are infinite.
-INFINITY = 1e20
+from thevopt.problem.block import INFINITE_BOUND
 
 FREE, EQUAL, LESS, GREATER = range(4)
 _ROW_KINDS = any_case({"N": FREE, "E": EQUAL, "L": LESS, "G": GREATER})
@@ -85,7 +83,7 @@ def row_bounds(kinds: Integers, rhs: Floats, ranges: Floats) -> tuple[Floats, Fl
 
 
 def with_infinities(values: Floats) -> Floats:
-    return np.where(np.abs(values) >= INFINITY, np.copysign(np.inf, values), values)
+    return np.where(np.abs(values) >= INFINITE_BOUND, np.copysign(np.inf, values), values)
 
 
 class _Entries:

@@ -16,8 +16,8 @@ from thevopt.models.linear_blocks import Cutter, MatrixCutter, Members, owners, 
 from thevopt.models.linear_plan import Plan, Source, make_plan, original_structure
 from thevopt.models.parking import Parked
 from thevopt.parallel.comm import Communicator
-from thevopt.presolve.program import Point
-from thevopt.presolve.rounds import MAX_REFUSALS, bounds_cross
+from thevopt.presolve.program import MAX_REFUSALS, Point
+from thevopt.presolve.rounds import bounds_cross
 from thevopt.problem.batch import Batch
 from thevopt.problem.merging import merge
 from thevopt.problem.problem import Problem
@@ -149,7 +149,7 @@ def _dealt(
     source: Source | None, comm: Communicator, presolve: bool, named: bool
 ) -> tuple[Outline, list[Batch], Parked[tuple[Plan, Integers]]]:
     """Return the outline, this rank's batches, and the plan with each block's rank. Collective."""
-    dealer = None if source is None else _Dealer(source, comm.size, presolve, named)
+    dealer = None if source is None else _Dealer(source, comm, presolve, named)
     outline = comm.share(None if dealer is None else dealer.outline)
     assert outline is not None
     singles = comm.hand_out(lambda rank: [] if dealer is None else dealer.batches(rank))
@@ -160,10 +160,10 @@ def _dealt(
 class _Dealer:
     """The whole, while rank 0 hands it out."""
 
-    def __init__(self, source: Source, ranks: int, presolve: bool, named: bool) -> None:
-        reduced, self.plan = make_plan(source, ranks, presolve)
+    def __init__(self, source: Source, comm: Communicator, presolve: bool, named: bool) -> None:
+        reduced, self.plan = make_plan(source, comm.planned, presolve)
         structure = self.plan.structure
-        self.owners = owners(structure, pattern_of(reduced).work, ranks)
+        self.owners = owners(structure, pattern_of(reduced).work, comm.size)
         self._cutter = MatrixCutter(reduced, structure, named)
         self.outline = Outline(
             maximize=bool(source.model.maximize),

@@ -9,16 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
-from thevopt.partition.graph import SEPARATOR, Graph, consecutive
+from thevopt.partition.dissection import nested
+from thevopt.partition.graph import SEPARATOR, Graph, consecutive, renumbered
 from thevopt.partition.names import indexed_parts
 from thevopt.partition.natural import natural_pieces, packed
-from thevopt.partition.nesting import nested
-from thevopt.partition.pattern import Pattern, renumbered, shrunk, without_strays
+from thevopt.partition.pattern import Pattern, shrunk, without_strays
 from thevopt.partition.skeleton import dense_vertices, skeleton_of
 from thevopt.partition.structure import Structure, one_block, one_level
 from thevopt.partition.twins import twin_classes
 
 NO_STRUCTURE = "no useful block structure"
+
+#: A master of this many unknowns takes as long as a block, and one rank factors it alone.
+LARGE_MASTER = 500
 
 #: Each distinct block costs Python calls in every solve, as much as a tenth of this work.
 _BLOCK_WORK = 100_000.0
@@ -68,7 +71,7 @@ def detect(
     natural, aside = None, dense_vertices(pattern)
     if pieces is not None:
         natural, ports = _joined(pattern, pieces, ranks, blocks), pattern.ports(pieces)
-        if _negligible(pattern, ports):
+        if ports <= _NEGLIGIBLE_PORTS * pattern.vertices and pattern.has_small_equivalent(ports):
             if natural is not None:
                 return natural
             aside = pieces == SEPARATOR
@@ -83,11 +86,6 @@ def detect(
     if blocks is not None:
         return one_level(_filled(pattern, labels, blocks), origin)
     return _judged(pattern, labels, origin, ranks)
-
-
-def _negligible(pattern: Pattern, ports: int) -> bool:
-    """Tell whether ports are few, and their dense equivalent not much larger than the matrix."""
-    return ports <= _NEGLIGIBLE_PORTS * pattern.vertices and ports**2 <= 4 * pattern.work.sum()
 
 
 def _few(pattern: Pattern, ports: float) -> bool:
@@ -206,7 +204,12 @@ def _judged(pattern: Pattern, labels: Integers, origin: str, ranks: int) -> Stru
     if len(loads) < 2 or loads.max() > 0.8 * loads.sum():
         return one_block(pattern, NO_STRUCTURE)
     if _few(pattern, ports):
-        return nested(pattern, labels, origin)
+        return _nested(pattern, labels, origin)
     if ranks > 1 and pattern.work.sum() > _PARALLEL_WORK and not _master_dominates(pattern, ports):
-        return nested(pattern, labels, f"{NO_STRUCTURE}; dissected for {ranks} ranks")
+        return _nested(pattern, labels, f"{NO_STRUCTURE}; dissected for {ranks} ranks")
     return one_block(pattern, NO_STRUCTURE)
+
+
+def _nested(pattern: Pattern, labels: Integers, origin: str) -> Structure:
+    tree = nested(labels, *pattern.border(labels), LARGE_MASTER)
+    return Structure(tuple(region.path for region in tree.regions), tree.home, origin)

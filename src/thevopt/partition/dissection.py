@@ -9,7 +9,7 @@ import numpy as np
 
 from thevopt.arrays import Integers
 from thevopt.parallel.dealing import deal
-from thevopt.partition.graph import SEPARATOR, Graph, partition, separator_of
+from thevopt.partition.graph import SEPARATOR, Graph, partition, renumbered, separator_of
 
 #: The largest separator that one master holds. Its dense factorisation then takes a moment.
 FLAT_SEPARATOR = 1500
@@ -44,41 +44,64 @@ class Dissection:
 
 def dissect(graph: Graph, parts: int, flat_separator: int = FLAT_SEPARATOR) -> Dissection:
     """Cut a graph into at most `parts` parts under one separator, or under nested ones."""
-    labels = partition(graph, parts)
-    used, labels = np.unique(labels, return_inverse=True)
-    if len(used) < 2:
+    labels = renumbered(separator_of(graph, partition(graph, parts)))
+    if labels.max(initial=0) < 1:
         return whole(graph.vertices)
-    flat = separator_of(graph, labels)
-    if np.count_nonzero(flat == SEPARATOR) <= flat_separator or len(used) == 2:
-        used, home = np.unique(np.append(flat, SEPARATOR), return_inverse=True)
-        leaves = [Region((part,), part) for part in range(len(used) - 1)]
-        return Dissection(len(leaves), [Region((), 0), *leaves], home[:-1])
-    return _nested(graph, labels, len(used))
+    sources = graph.sources()
+    outward = labels[sources] == SEPARATOR
+    return nested(labels, sources[outward], graph.neighbours[outward], flat_separator)
 
 
 def whole(vertices: int) -> Dissection:
     return Dissection(1, [Region((), 0)], np.zeros(vertices, np.int64))
 
 
-def _nested(graph: Graph, labels: Integers, parts: int) -> Dissection:
-    """Halve the range of labels again and again, as METIS did when it numbered the parts."""
+def nested(labels: Integers, near: Integers, far: Integers, flat_separator: int) -> Dissection:
+    """Sink each separator vertex into the smallest half, quarter, ... of the parts that it joins.
+
+    METIS numbers its parts by such halves. A range of parts is split only while its separator is
+    larger than `flat_separator`. `near` and `far` are the ends of the edges that leave separator
+    vertices.
+    """
     regions: list[Region] = []
-    home = np.zeros(graph.vertices, np.int64)
+    home = np.zeros(len(labels), np.int64)
 
-    def place(piece: Graph, members: Integers, path: tuple[int, ...], low: int, high: int) -> None:
-        home[members] = len(regions)
-        regions.append(Region(path, low))
-        if high - low == 1:
-            return
-        middle = (low + high) // 2
-        sides = separator_of(piece, (labels[members] >= middle).astype(np.int64))
-        for side, bounds in enumerate([(low, middle), (middle, high)]):
-            inside = np.flatnonzero(sides == side)
-            if len(inside):
-                place(piece.induced(inside), members[inside], (*path, side), *bounds)
+    def place(path: tuple[int, ...], first: int, last: int, separator: Integers) -> None:
+        home[separator] = len(regions)
+        regions.append(Region(path, first))
+        if last - first == 1:
+            home[labels == first] = len(regions) - 1
+        elif last - first < 4 or len(separator) <= flat_separator:
+            for part in range(first, last):
+                place((*path, part - first), part, part + 1, separator[:0])
+        else:
+            middle = first + (last - first) // 2
+            sides = _sides(labels, near, far, separator, middle)
+            place((*path, 0), first, middle, separator[sides == 0])
+            place((*path, 1), middle, last, separator[sides == 1])
 
-    place(graph, np.arange(graph.vertices), (), 0, parts)
+    parts = int(labels.max()) + 1
+    place((), 0, parts, np.flatnonzero(labels == SEPARATOR))
     return Dissection(parts, regions, home)
+
+
+def _sides(
+    labels: Integers, near: Integers, far: Integers, separator: Integers, middle: int
+) -> Integers:
+    """Tell for each vertex of `separator` the half that it belongs to, if only one."""
+    number = np.full(len(labels), -1)
+    number[separator] = np.arange(len(separator))
+    one, other, parts = number[near], number[far], labels[far]
+    touches = np.zeros((2, len(separator)), bool)
+    outward = (one >= 0) & (parts != SEPARATOR)
+    touches[(parts[outward] >= middle).astype(int), one[outward]] = True
+    within = (one >= 0) & (other >= 0)
+    one, other = one[within], other[within]
+    # A vertex that touches no part, such as a stray variable, follows its neighbours.
+    sides = np.where(touches[0] != touches[1], touches[1].astype(int), SEPARATOR)
+    following = ~touches.any(axis=0)[one] & (sides[other] != SEPARATOR)
+    sides[one[following]] = sides[other[following]]
+    return separator_of(Graph.of_edges(len(separator), one, other), sides)
 
 
 def groups(labels: Integers, count: int) -> list[Integers]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thevopt.arrays import Flags, Floats, Integers
+from thevopt.arrays import Flags, Floats, Integers, noise
 
 #: The label of a vertex that belongs to the separator and so to no part.
 SEPARATOR = -1
@@ -134,7 +134,7 @@ def separator_of(graph: Graph, labels: Integers) -> Integers:
 def _vertex_cover(vertices: int, tails: Integers, heads: Integers) -> Flags:
     """Cover edges greedily: leaves' neighbours, which is optimal, then peaks of the degree."""
     cover = np.zeros(vertices, bool)
-    tie_break = np.random.default_rng(0).permutation(vertices)
+    tie_break = np.argsort(noise(vertices))
     one, other = tails, heads
     while len(one):
         degrees = np.bincount(np.concatenate([one, other]), minlength=vertices)
@@ -151,6 +151,13 @@ def _vertex_cover(vertices: int, tails: Integers, heads: Integers) -> Flags:
         bare = ~(cover[one] | cover[other])
         one, other = one[bare], other[bare]
     return cover
+
+
+def renumbered(labels: Integers) -> Integers:
+    """Close the gaps that empty parts leave."""
+    used = np.bincount(labels + 1, minlength=1) > 0
+    used[0] = True
+    return (np.cumsum(used) - 2)[labels + 1]
 
 
 def consecutive(weights: Floats, parts: int) -> Integers:

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
-from thevopt.partition.graph import SEPARATOR, components, consecutive
-from thevopt.partition.pattern import Pattern, renumbered, shrunk
+from thevopt.partition.graph import SEPARATOR, components, consecutive, renumbered
+from thevopt.partition.pattern import Pattern, shrunk
 
 #: One component with more than this share of the work is the problem, not a block of it.
 _LARGEST_SHARE = 0.6
@@ -55,7 +55,9 @@ def _trials(pattern: Pattern, eligible: Flags) -> Iterator[Integers]:
         new = np.flatnonzero((edge_levels > done) & (edge_levels <= level))
         ends = labels[pattern.tails[new]], labels[pattern.heads[new]]
         labels, done = components(labels.max() + 1, *ends)[labels], level
-        yield np.where(levels > level, SEPARATOR, labels)
+        # Without most constraints any matrix falls apart, which helps only if they are few.
+        if 2 * above[level] < pattern.constraints or pattern.has_small_equivalent(above[level]):
+            yield np.where(levels > level, SEPARATOR, labels)
 
 
 def _without_crumbs(pattern: Pattern, labels: Integers) -> Integers:

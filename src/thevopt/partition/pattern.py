@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
-from thevopt.partition.graph import SEPARATOR, components
+from thevopt.partition.graph import SEPARATOR, components, renumbered
 
 #: Variables with no constraint in their block go to the master if they are at most this share
 #: of the work: they would add ports to a block, and cost the master next to nothing.
@@ -38,6 +38,10 @@ class Pattern:
         """Each vertex's cost per iteration, in units of one entry."""
         return 2.0 + 0.5 * self.degrees
 
+    def has_small_equivalent(self, ports: int) -> bool:
+        """Tell whether a dense matrix on so many ports is not much larger than this one."""
+        return bool(ports**2 <= 4 * self.work.sum())
+
     def loads(self, labels: Integers, parts: int = 0) -> Floats:
         """Return the work of each part."""
         return np.bincount(labels + 1, self.work, parts + 1)[1:].astype(np.float64)
@@ -61,13 +65,6 @@ class Pattern:
         """Count the separator's vertices that touch a part."""
         near, far = self.border(labels)
         return int(np.count_nonzero(np.bincount(near[labels[far] != SEPARATOR])))
-
-
-def renumbered(labels: Integers) -> Integers:
-    """Close the gaps that empty parts leave."""
-    used = np.bincount(labels + 1, minlength=1) > 0
-    used[0] = True
-    return (np.cumsum(used) - 2)[labels + 1]
 
 
 def shrunk(pattern: Pattern, labels: Integers) -> Integers:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thevopt.arrays import Integers
-from thevopt.partition.graph import SEPARATOR, Graph, separator_of
-from thevopt.partition.pattern import Pattern, renumbered
+from thevopt.partition.graph import SEPARATOR, Graph, renumbered, separator_of
+from thevopt.partition.pattern import Pattern
 
 Path = tuple[int, ...]
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from thevopt.arrays import Floats, Integers
+from thevopt.arrays import Floats, Integers, scrambled
 from thevopt.partition.graph import SEPARATOR
 from thevopt.partition.pattern import Pattern
 
@@ -47,7 +47,7 @@ def _colours(pattern: Pattern, labels: Integers, shapes: Floats) -> Integers:
     """Refine until each piece's vertices differ, singling one out where symmetry stops that."""
     vertices = np.arange(pattern.vertices)
     linking = labels == SEPARATOR
-    colours = _mixed(np.where(linking, vertices + 2, vertices >= pattern.variables))
+    colours = scrambled(np.where(linking, vertices + 2, vertices >= pattern.variables))
     # One piece of each shape stands for all in the test of progress.
     _, firsts = np.unique(shapes, return_index=True)
     watched = np.flatnonzero(np.isin(labels, firsts))
@@ -56,8 +56,8 @@ def _colours(pattern: Pattern, labels: Integers, shapes: Floats) -> Integers:
         short = (colours >> np.uint64(40)).astype(np.float64)
         sums = np.bincount(pattern.tails, short[pattern.heads], len(colours))
         sums += np.bincount(pattern.heads, short[pattern.tails], len(colours))
-        colours = np.where(linking, colours, _mixed(colours + sums.astype(np.uint64)))
-        before, distinct = distinct, len(np.unique(colours[watched] + _mixed(labels[watched])))
+        colours = np.where(linking, colours, scrambled(colours + sums.astype(np.uint64)))
+        before, distinct = distinct, len(np.unique(colours[watched] + scrambled(labels[watched])))
         if distinct == len(watched):
             break
         if distinct == before and not _single_out(pattern, labels, colours):
@@ -77,12 +77,5 @@ def _single_out(pattern: Pattern, labels: Integers, colours: Integers) -> bool:
     tangled[pattern.tails[both]] = True
     candidates = order[tangled[order]]
     chosen = candidates[np.diff(labels[candidates], prepend=-2) != 0]
-    colours[chosen] = _mixed(~colours[chosen])
+    colours[chosen] = scrambled(~colours[chosen])
     return bool(len(chosen))
-
-
-def _mixed(keys: Integers) -> Integers:
-    """Scramble 64-bit words."""
-    words = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    words = (words ^ (words >> np.uint64(31))) * np.uint64(0xD6E8FEB86659FD93)
-    return words ^ (words >> np.uint64(29))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thevopt.arrays import Flags, Floats, Integers
+from thevopt.arrays import Flags, Floats, Integers, noise, ranges
 from thevopt.formats.linear import Triplets
 from thevopt.presolve.program import (
     ROUNDING,
@@ -15,7 +15,6 @@ from thevopt.presolve.program import (
     Point,
     Program,
     least_of_each,
-    runs,
     take,
 )
 
@@ -30,7 +29,7 @@ def _multiples(
     lengths = np.bincount(matrix.rows, minlength=len(eligible))
     starts = np.cumsum(lengths) - lengths
     scaled = matrix.values / matrix.values[starts[matrix.rows]]
-    random = 1.0 + np.random.default_rng(0).random(width)
+    random = 1.0 + noise(width)
     # Single precision hides the rounding errors of the division.
     hashes = np.bincount(
         matrix.rows, scaled.astype(np.float32) * random[matrix.columns], len(starts)
@@ -43,7 +42,7 @@ def _multiples(
     leaders = rows[new][np.cumsum(new) - 1]
     alike = ~new & (lengths[rows] == lengths[leaders])
     rows, leaders = rows[alike], leaders[alike]
-    own, theirs = runs(starts[rows], lengths[rows]), runs(starts[leaders], lengths[rows])
+    own, theirs = ranges(starts[rows], lengths[rows]), ranges(starts[leaders], lengths[rows])
     differs = matrix.columns[own] != matrix.columns[theirs]
     differs |= np.abs(scaled[own] - scaled[theirs]) > 0.01 * ROUNDING * np.abs(scaled[own])
     same = ~np.isin(rows, matrix.rows[own[differs]])

@@ -14,6 +14,9 @@ from thevopt.formats.linear import LinearModel, Triplets
 ROUNDING = 1e-12
 #: A smaller relative violation proves nothing: files print their numbers with about 9 digits.
 VIOLATION = 1e-9
+#: After so many optima that fail on the original, more iterations will not help. The method is
+#: then let stop, and the final check sends the problem to a solve without presolve.
+MAX_REFUSALS = 10
 
 
 @dataclass
@@ -220,8 +223,3 @@ def least_of_each(owners: Integers, scores: Floats) -> Integers:
     """Return the position of the least score of each owner that occurs."""
     order = np.lexsort((scores, owners))
     return order[np.diff(owners[order], prepend=-1) != 0]
-
-
-def runs(starts: Integers, lengths: Integers) -> Integers:
-    """Concatenate the ranges `start, ..., start + length - 1`."""
-    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)

@@ -28,9 +28,6 @@ from thevopt.presolve.substitution import substitute_free, substitute_short
 #: the rows and columns to earn another.
 _WORTHWHILE = 0.005
 _MAX_ROUNDS = 40
-#: After so many optima that fail on the original, more iterations will not help. The method is
-#: then let stop, and the final check sends the problem to a solve without presolve.
-MAX_REFUSALS = 10
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thevopt.arrays import Flags, Floats, Integers
+from thevopt.arrays import Flags, Floats, Integers, noise, ranges
 from thevopt.formats.linear import Triplets
 from thevopt.presolve.program import (
     Point,
@@ -24,7 +24,6 @@ from thevopt.presolve.program import (
     joined,
     least_of_each,
     product,
-    runs,
     select,
     subtract_product,
     summed,
@@ -50,8 +49,10 @@ def substitute_free(program: Program) -> None:
     """Also eliminate variables whose bounds the rows imply, where that adds no entries."""
     if not (program.row_lower == program.row_upper).any():
         return
-    floor, cap = implied = _implied(program, program.lower, program.upper)
-    free = _anywhere(program, floor, program.lower) & _anywhere(program, cap, program.upper)
+    terms = term_ranges(program.matrix, program.lower, program.upper)
+    floor, cap = implied = _implied(program, program.matrix, terms, terms)
+    free = _anywhere(program.matrix, floor, program.lower)
+    free &= _anywhere(program.matrix, cap, program.upper)
     entries, scores = _candidates(program, free)
     if len(entries):
         entries = _independent(program, entries, scores)
@@ -79,7 +80,7 @@ def _candidates(program: Program, free: Flags | None) -> tuple[Integers, Floats]
     size = np.abs(matrix.values[entries]) / largest[matrix.rows[entries]]
     entries, size = entries[size >= _PIVOT_THRESHOLD], size[size >= _PIVOT_THRESHOLD]
     # Random ties let a constant share of a chain of equations go in each pass.
-    ties = np.random.default_rng(len(program.steps)).random(len(entries))
+    ties = noise(len(entries), len(program.steps))
     return entries, height[entries] - 0.5 * size + 0.25 * ties
 
 
@@ -90,46 +91,51 @@ def _within_group(program: Program) -> Flags:
     return program.row_sums(columns[program.matrix.columns] != rows[program.matrix.rows]) == 0
 
 
-def _implied(program: Program, lower: Floats, upper: Floats) -> tuple[Flags, Flags]:
-    """Tell for each entry whether its row implies its variable's lower, and its upper, bound.
+def _implied(
+    program: Program, rows: Triplets, own: tuple[Floats, Floats], others: tuple[Floats, Floats]
+) -> tuple[Flags, Flags]:
+    """Tell for each entry of some whole rows whether its row implies its lower and upper bound.
 
-    The rows' other variables are taken to lie between `lower` and `upper`.
+    `own` and `others` are each term's range, as the one in question and as one of the others.
     """
-    matrix = program.matrix
-    own_least, own_greatest = term_ranges(matrix, program.lower, program.upper)
-    least, greatest = term_ranges(matrix, lower, upper)
     with np.errstate(invalid="ignore"):
-        floor = program.row_lower[matrix.rows] - _others(program, greatest, np.inf) >= own_least
-        cap = program.row_upper[matrix.rows] - _others(program, least, -np.inf) <= own_greatest
-    positive = matrix.values > 0
+        floor = program.row_lower[rows.rows] - _others(rows.rows, others[1], np.inf) >= own[0]
+        cap = program.row_upper[rows.rows] - _others(rows.rows, others[0], -np.inf) <= own[1]
+    positive = rows.values > 0
     return np.where(positive, floor, cap), np.where(positive, cap, floor)
 
 
-def _anywhere(program: Program, implied: Flags, bounds: Floats) -> Flags:
+def _anywhere(rows: Triplets, implied: Flags, bounds: Floats) -> Flags:
     result = np.isinf(bounds)
-    result[program.matrix.columns[implied]] = True
+    result[rows.columns[implied]] = True
     return result
 
 
 def _drop_implied_bounds(program: Program, pivots: Integers, implied: tuple[Flags, Flags]) -> None:
     """Free the pivots' variables of the bounds that other rows imply without each other's help."""
-    columns = program.matrix.columns[pivots]
+    matrix, columns = program.matrix, program.matrix.columns[pivots]
     lower, upper = program.lower.copy(), program.upper.copy()
-    low = columns[_anywhere(program, implied[0], lower)[columns] & ~implied[0][pivots]]
-    high = columns[_anywhere(program, implied[1], upper)[columns] & ~implied[1][pivots]]
-    if len(low) or len(high):
-        lower[low], upper[high] = -np.inf, np.inf
-        floor, cap = _implied(program, lower, upper)
-        program.lower[low[_anywhere(program, floor, program.lower)[low]]] = -np.inf
-        program.upper[high[_anywhere(program, cap, program.upper)[high]]] = np.inf
+    low = columns[_anywhere(matrix, implied[0], lower)[columns] & ~implied[0][pivots]]
+    high = columns[_anywhere(matrix, implied[1], upper)[columns] & ~implied[1][pivots]]
+    lower[low], upper[high] = -np.inf, np.inf
+    freed = (lower != program.lower) | (upper != program.upper)
+    if not freed.any():
+        return
+    touched = np.zeros(len(program.rows), bool)
+    touched[matrix.rows[freed[matrix.columns]]] = True
+    rows = select(matrix, touched[matrix.rows])
+    own = term_ranges(rows, program.lower, program.upper)
+    floor, cap = _implied(program, rows, own, term_ranges(rows, lower, upper))
+    program.lower[low[_anywhere(rows, floor, program.lower)[low]]] = -np.inf
+    program.upper[high[_anywhere(rows, cap, program.upper)[high]]] = np.inf
 
 
-def _others(program: Program, terms: Floats, infinity: float) -> Floats:
+def _others(rows: Integers, terms: Floats, infinity: float) -> Floats:
     """Return for each entry the sum of the other terms in its row."""
-    rows, endless = program.matrix.rows, np.isinf(terms)
+    endless = np.isinf(terms)
     finite = np.where(endless, 0.0, terms)
-    bounded = program.row_sums(endless)[rows] == endless
-    return np.where(bounded, program.row_sums(finite)[rows] - finite, infinity)
+    bounded = np.bincount(rows, endless)[rows] == endless
+    return np.where(bounded, np.bincount(rows, finite)[rows] - finite, infinity)
 
 
 def _independent(program: Program, entries: Integers, scores: Floats) -> Integers:
@@ -194,7 +200,7 @@ def _fill(pivots: Triplets, rest: Triplets, others: Triplets, height: int) -> Tr
     """Return what replaces the entries `others`, given the pivot of each."""
     lengths = np.bincount(rest.rows, minlength=height)
     counts: Integers = lengths[pivots.rows]
-    sources = runs((np.cumsum(lengths) - lengths)[pivots.rows], counts)
+    sources = ranges((np.cumsum(lengths) - lengths)[pivots.rows], counts)
     factors = np.repeat(-others.values / pivots.values, counts)
     return Triplets(
         np.repeat(others.rows, counts), rest.columns[sources], factors * rest.values[sources]

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from thevopt.arrays import Floats
 from thevopt.methods.monitor import Monitor
-from thevopt.presolve.batches import BatchPostsolve, presolve_batch
-from thevopt.presolve.program import Point
-from thevopt.presolve.rounds import MAX_REFUSALS
+from thevopt.presolve.program import MAX_REFUSALS, Point
 from thevopt.problem import residuals
 from thevopt.problem.batch import Batch
 from thevopt.problem.links import Link
@@ -21,12 +20,16 @@ from thevopt.problem.result import BatchSolution, Result
 from thevopt.problem.state import State
 from thevopt.problem.tree import Tree
 
+if TYPE_CHECKING:
+    from thevopt.presolve.batches import BatchPostsolve
+
 Method = Callable[[Tree, Options, Monitor, Result | None], Result]
 
 #: Postsolve and a second check cost about this share of a solve.
 LEAST_SAVING = 0.08
 #: Presolve takes some milliseconds, so a smaller tree gains nothing.
 LEAST_UNKNOWNS = 50_000
+_SAMPLE = 32
 #: The interior-point method's default, which a postsolved point must meet too.
 TOLERANCE = 1e-8
 
@@ -40,14 +43,17 @@ def solve_presolved(
     if options.checkpoint or options.resume:
         # The nonconvex method saves more than postsolve can carry over.
         large = large and not tree.anywhere(lambda b: type(b) is not Batch or len(b.hessian) > 0)
+    leaves = [
+        large and _is_linear_leaf(*each) for each in zip(tree.batches, tree.links, strict=True)
+    ]
+    if not (large and _pays(tree, leaves)):
+        return method(tree, options, monitor, start)
+    from thevopt.presolve.batches import presolve_batch
+
     pairs = [
-        presolve_batch(batch) if large and _is_linear_leaf(batch, link) else None
-        for batch, link in zip(tree.batches, tree.links, strict=True)
+        presolve_batch(b) if leaf else None for b, leaf in zip(tree.batches, leaves, strict=True)
     ]
     batches = [given if p is None else p[0] for given, p in zip(tree.batches, pairs, strict=True)]
-    before, after = tree.comm.allreduce([_work(tree.batches), _work(batches)])
-    if not large or after > (1.0 - LEAST_SAVING) * before:
-        return method(tree, options, monitor, start)
     with closing(Tree(batches, tree.comm)) as reduced:
         reduced.sense = tree.sense
         left = reduced.sizes
@@ -74,16 +80,22 @@ def _is_linear_leaf(batch: Batch, link: Link) -> bool:
     return leaf and type(batch) is Batch and not len(batch.hessian)
 
 
-def _work(batches: Sequence[Batch]) -> float:
-    """Count the method's unknowns: an inequality has a slack as well as a multiplier."""
-    return sum(
-        batch.count * (batch.size + _inequalities(batch) + 0.1 * len(batch.matrix))
-        for batch in batches
-    )
+def _pays(tree: Tree, leaves: Sequence[bool]) -> bool:
+    """Judge the saving by a few blocks of each batch, which costs the same for any number."""
+    from thevopt.presolve.batches import presolve_batch
+
+    work = np.zeros(2)
+    for batch, leaf in zip(tree.batches, leaves, strict=True):
+        pair = presolve_batch(batch.subset(slice(_SAMPLE))) if leaf else None
+        work += batch.count * np.array([_work(batch), _work(batch if pair is None else pair[0])])
+    before, after = tree.comm.allreduce(work)
+    return bool(after <= (1.0 - LEAST_SAVING) * before)
 
 
-def _inequalities(batch: Batch) -> int:
-    return int(np.count_nonzero(batch.row_lower.row(0) != batch.row_upper.row(0)))
+def _work(batch: Batch) -> float:
+    """Count a block's unknowns in the method: an inequality has a slack as well as a multiplier."""
+    inequalities = np.count_nonzero(batch.row_lower.row(0) != batch.row_upper.row(0))
+    return batch.size + inequalities + 0.1 * len(batch.matrix)
 
 
 class _WayBack:
