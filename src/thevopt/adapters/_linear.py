@@ -9,19 +9,10 @@ from numpy.typing import ArrayLike
 
 from thevopt.api import solve
 from thevopt.errors import InputError
-from thevopt.formats.linear import LinearModel, Triplets, refuse_integers
+from thevopt.formats.linear import LinearModel, Triplets, refuse_integers, summed
 from thevopt.models.linear import LinearProblem
 from thevopt.parallel.world import communicator
 from thevopt.problem.result import Result
-
-
-def summed(rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> Triplets:
-    """Return a matrix whose entries at one place are added up, without its zeros."""
-    keys = (np.asarray(rows, np.int64) << 32) + np.asarray(columns, np.int64)
-    places, place = np.unique(keys, return_inverse=True)
-    sums = np.bincount(place, np.asarray(values, np.float64), len(places)).astype(np.float64)
-    kept = sums != 0.0
-    return Triplets(places[kept] >> 32, places[kept] & (2**32 - 1), sums[kept])
 
 
 def hessian_of(first: ArrayLike, second: ArrayLike, coefficients: ArrayLike) -> Triplets:

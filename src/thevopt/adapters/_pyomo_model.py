@@ -13,11 +13,10 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution
 from pyomo.repn import generate_standard_repn
 
-from thevopt.adapters._linear import hessian_of, summed
+from thevopt.adapters._linear import hessian_of
 from thevopt.arrays import Floats
 from thevopt.errors import InputError
-from thevopt.formats.linear import LinearModel
-from thevopt.formats.mps import with_infinities
+from thevopt.formats.linear import LinearModel, summed, with_infinities
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 

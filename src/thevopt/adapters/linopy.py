@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from thevopt.adapters._linear import hessian_of, solve_model, summed
+from thevopt.adapters._linear import hessian_of, solve_model
 from thevopt.arrays import Floats, Integers
 from thevopt.errors import InputError
-from thevopt.formats.linear import LinearModel, Triplets
+from thevopt.formats.linear import LinearModel, Triplets, summed, with_infinities
 from thevopt.problem.result import Result
 
 __all__ = ["solve"]
@@ -106,13 +106,14 @@ def _refuse_discrete(model: Any) -> None:
 
 
 def _translated(model: Any, variables: _Labels, constraints: _Labels) -> LinearModel:
-    signs, sides = constraints.gathered("sign", "U2"), constraints.gathered("rhs", np.float64)
+    signs = constraints.gathered("sign", "U2")
+    sides = with_infinities(constraints.gathered("rhs", np.float64))
     whole = [any(map(g.attrs.get, ("integer", "binary"))) for _, g in variables.groups]
     linear = LinearModel(
         maximize=model.objective.sense == "max",
         cost=np.zeros(len(variables)),
-        lower=variables.gathered("lower", np.float64),
-        upper=variables.gathered("upper", np.float64),
+        lower=with_infinities(variables.gathered("lower", np.float64)),
+        upper=with_infinities(variables.gathered("upper", np.float64)),
         row_lower=np.where(signs == "<=", -np.inf, sides),
         row_upper=np.where(signs == ">=", np.inf, sides),
         matrix=Triplets(),

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from thevopt.arrays import Flags, Floats, Integers
 from thevopt.errors import InputError
 from thevopt.formats.text import PathLike, quoted
+from thevopt.problem.block import INFINITE_BOUND
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,19 @@ class LinearModel:
     integer_line: int | None = None
     variable_names: Sequence[str]
     constraint_names: Sequence[str]
+
+
+def summed(rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> Triplets:
+    """Return a matrix whose entries at one place are added up, without its zeros."""
+    keys = (np.asarray(rows, np.int64) << 32) + np.asarray(columns, np.int64)
+    places, place = np.unique(keys, return_inverse=True)
+    sums = np.bincount(place, np.asarray(values, np.float64), len(places)).astype(np.float64)
+    kept = sums != 0.0
+    return Triplets(places[kept] >> 32, places[kept] & (2**32 - 1), sums[kept])
+
+
+def with_infinities(values: Floats) -> Floats:
+    return np.where(np.abs(values) >= INFINITE_BOUND, np.copysign(np.inf, values), values)
 
 
 def refuse_integers(

@@ -12,7 +12,7 @@ import numpy as np
 
 from thevopt.arrays import Floats
 from thevopt.errors import InputError, InputWarning, suggestion
-from thevopt.formats.linear import LinearModel, Triplets
+from thevopt.formats.linear import LinearModel, Triplets, summed
 from thevopt.formats.lp_tokens import Section, sections
 from thevopt.formats.text import PathLike, quoted, read_text
 from thevopt.problem.block import INFINITE_BOUND
@@ -33,7 +33,7 @@ def read_lp(path: PathLike) -> LinearModel:
     if head.text.strip() or not rest or rest[0].kind not in ("min", "max", "constraints"):
         found = head.tokens()[0] or (rest[0].keyword if rest else "")
         if not found:
-            raise InputError("is empty", path)
+            raise InputError("the file is empty", path)
         raise head.error(f"an LP file begins with Minimize or Maximize, not {quoted(found)}", 0)
     reader = _Reader()
     for section in rest:
@@ -302,12 +302,8 @@ class _Reader:
 
     def matrix(self) -> Triplets:
         lengths = np.diff(np.array(self.row_ends, np.int64), prepend=0)
-        rows, width = np.repeat(np.arange(len(lengths)), lengths), max(len(self.columns), 1)
-        keys = rows * width + np.array(self.entry_columns, np.int64)
-        places, entry = np.unique(keys, return_inverse=True)
-        values = np.bincount(entry, self.entry_values, len(places)).astype(float)
-        rows, columns = np.divmod(places[values != 0], width)
-        return Triplets(rows, columns, values[values != 0])
+        rows = np.repeat(np.arange(len(lengths)), lengths)
+        return summed(rows, self.entry_columns, self.entry_values)
 
     def default_name(self, row: int) -> str:
         name = f"c{row + 1}"

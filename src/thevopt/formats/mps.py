@@ -18,9 +18,8 @@ from thevopt.formats.cards import (
     sections,
     undefined,
 )
-from thevopt.formats.linear import LinearModel, Triplets
+from thevopt.formats.linear import LinearModel, Triplets, summed, with_infinities
 from thevopt.formats.text import PathLike, quoted
-from thevopt.problem.block import INFINITE_BOUND
 
 FREE, EQUAL, LESS, GREATER = range(4)
 _ROW_KINDS = any_case({"N": FREE, "E": EQUAL, "L": LESS, "G": GREATER})
@@ -80,10 +79,6 @@ def row_bounds(kinds: Integers, rhs: Floats, ranges: Floats) -> tuple[Floats, Fl
     # The far side of an infinite right-hand side is infinite too, and not NaN.
     start = np.where(np.isinf(rhs), 0.0, rhs)
     return np.where(downward, start - width, rhs), np.where(downward, rhs, start + width)
-
-
-def with_infinities(values: Floats) -> Floats:
-    return np.where(np.abs(values) >= INFINITE_BOUND, np.copysign(np.inf, values), values)
 
 
 class _Entries:
@@ -396,8 +391,8 @@ class _Reader:
         rows, columns, values, lines = self.quadratic.joined()
         count = len(self.columns)
         keys = np.maximum(rows, columns) * count + np.minimum(rows, columns)
-        places, place = np.unique(keys, return_inverse=True)
         if self.full_hessian:
+            places, place = np.unique(keys, return_inverse=True)
             skew = np.bincount(place, values * np.sign(rows - columns), len(places))
             if len(odd := np.flatnonzero(np.abs(skew[place]) > 1e-9 * np.abs(values))):
                 cause = "QMATRIX is not symmetric, so it is averaged with its transpose"
@@ -406,9 +401,7 @@ class _Reader:
         elif (again := _first_repeat(keys)) is not None:
             cause = "this entry repeats one or mirrors it, and the two are added"
             self.source.warn("mirror", cause + "; QMATRIX takes both triangles", lines[again])
-        sums = np.bincount(place, values, len(places)).astype(np.float64)
-        kept = sums != 0.0
-        return Triplets(places[kept] // max(count, 1), places[kept] % max(count, 1), sums[kept])
+        return summed(np.maximum(rows, columns), np.minimum(rows, columns), values)
 
 
 def _first_repeat(keys: Integers) -> int | None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
 from thevopt.formats.cards import Cards, any_case, undefined
-from thevopt.formats.mps import GREATER, LESS, with_infinities
+from thevopt.formats.linear import with_infinities
+from thevopt.formats.mps import GREATER, LESS
 from thevopt.formats.smps_core import LOWER, OBJECTIVE, RANGE, RHS, UPPER, Core
 from thevopt.formats.text import quoted
 

@@ -13,6 +13,7 @@ from thevopt.formats.dec import Annotation, write_dec
 from thevopt.formats.linear import LinearModel
 from thevopt.formats.linear_files import read_linear_files
 from thevopt.formats.text import PathLike
+from thevopt.methods.convex.solver import DEFAULT_TOLERANCE
 from thevopt.methods.monitor import Monitor
 from thevopt.models.linear_answer import PlacedSolution, in_order
 from thevopt.models.linear_plan import Source, original_structure
@@ -26,8 +27,6 @@ from thevopt.problem.tree import Tree
 
 Iterate = Callable[[Problem, Options, Result | None], Result]
 
-#: The interior-point method's default, which a postsolved point must meet too.
-_TOLERANCE = 1e-8
 #: The least tolerance that is worth asking of the method in double precision.
 _TIGHTEST = 1e-12
 
@@ -181,7 +180,7 @@ class _Attempts:
 
     def __init__(self, iterate: Iterate, options: Options) -> None:
         self._iterate, self._options = iterate, options
-        self.tolerance = options.tol or _TOLERANCE
+        self.tolerance = options.tol or DEFAULT_TOLERANCE
         self.iterations, self.solving = 0, 0.0
         #: The largest residual on the original, if the last optimum did not hold there.
         self.error_of_optimum = 0.0

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from thevopt.arrays import Floats
+from thevopt.methods.convex.solver import DEFAULT_TOLERANCE
 from thevopt.methods.monitor import Monitor
 from thevopt.presolve.program import MAX_REFUSALS, Point
 from thevopt.problem import residuals
@@ -29,9 +30,8 @@ Method = Callable[[Tree, Options, Monitor, Result | None], Result]
 LEAST_SAVING = 0.08
 #: Presolve takes some milliseconds, so a smaller tree gains nothing.
 LEAST_UNKNOWNS = 50_000
+#: The blocks of each batch on which the saving is judged.
 _SAMPLE = 32
-#: The interior-point method's default, which a postsolved point must meet too.
-TOLERANCE = 1e-8
 
 
 def solve_presolved(
@@ -61,7 +61,7 @@ def solve_presolved(
             f"presolve leaves {left.variables:,} variables, {left.constraints:,} constraints"
         )
         way_back = _WayBack(tree, reduced, [None if p is None else p[1] for p in pairs])
-        way_back.tolerance = options.tol or TOLERANCE
+        way_back.tolerance = options.tol or DEFAULT_TOLERANCE
         reduced.outer_error = way_back.error
         # What presolve removes depends on a rank's blocks, and a checkpoint must not.
         with monitor.storing(tree, way_back.restored_state, way_back.reduced_state):
@@ -103,7 +103,7 @@ class _WayBack:
 
     def __init__(self, tree: Tree, reduced: Tree, steps: Sequence[BatchPostsolve | None]) -> None:
         self._tree, self._reduced, self._steps = tree, reduced, steps
-        self.tolerance = TOLERANCE
+        self.tolerance = DEFAULT_TOLERANCE
         self._refusals = 0
         self._accepted: tuple[Sequence[BatchSolution], residuals.Checked] | None = None
 
