@@ -25,6 +25,13 @@ def ranges(starts: Integers, lengths: Integers) -> Integers:
     return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
+def mixed(words: Integers) -> Integers:
+    """Finish 64-bit words as SplitMix64 does. Samples and checkpoints depend on every bit."""
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return words ^ (words >> np.uint64(31))
+
+
 def scrambled(keys: Integers) -> Integers:
     """Scramble 64-bit words."""
     words = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)

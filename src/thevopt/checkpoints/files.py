@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from thevopt.errors import InputError
-from thevopt.formats.text import atomic_writer
+from thevopt.formats.text import atomic_writer, reason
 
 MANIFEST = "checkpoint.json"
 FORMAT = "thevopt checkpoint"
@@ -36,7 +36,7 @@ def new_generation(folder: Path, iteration: int) -> Path:
     try:
         generation.mkdir(parents=True)
     except OSError as error:
-        raise InputError(f"cannot be written: {_reason(error)}", folder) from None
+        raise InputError(f"cannot be written: {reason(error)}", folder) from None
     return generation
 
 
@@ -66,7 +66,7 @@ def write_shard(path: Path, arrays: Mapping[str, Any]) -> str:
         _sync(path.parent)
         return hashlib.sha256(archive.getbuffer()).hexdigest()
     except OSError as error:
-        raise InputError(f"cannot be written: {_reason(error)}", path.parent.parent) from None
+        raise InputError(f"cannot be written: {reason(error)}", path.parent.parent) from None
 
 
 def read_shard(path: Path, checksum: str) -> dict[str, np.ndarray]:
@@ -76,7 +76,7 @@ def read_shard(path: Path, checksum: str) -> dict[str, np.ndarray]:
         with np.load(path, allow_pickle=False) as archive:
             return dict(archive)
     except OSError as error:
-        raise damaged(path, _reason(error)) from None
+        raise damaged(path, reason(error)) from None
     except zipfile.BadZipFile:
         raise damaged(path, "it is not a NumPy archive") from None
 
@@ -98,7 +98,7 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     except NotADirectoryError:
         raise InputError("is a file, but checkpoints are kept in a folder", folder) from None
     except OSError as error:
-        raise InputError(f"cannot be read: {_reason(error)}", path) from None
+        raise InputError(f"cannot be read: {reason(error)}", path) from None
     except (ValueError, RecursionError):
         raise damaged(path, "it is not JSON") from None
     if not isinstance(whole, dict) or whole.get("format") != FORMAT:
@@ -135,7 +135,3 @@ def _sync(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-
-
-def _reason(error: OSError) -> str:
-    return (error.strerror or str(error)).lower()

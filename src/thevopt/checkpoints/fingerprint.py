@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from thevopt.arrays import Floats, Integers
+from thevopt.arrays import Floats, Integers, mixed
 from thevopt.problem.batch import Batch, Values
 from thevopt.problem.tree import Tree
 
@@ -26,7 +26,7 @@ def fingerprint(tree: Tree) -> str:
 def _block_hashes(batch: Batch) -> Integers:
     hashes = _terms(np.zeros(1, np.uint64), batch.weights[:, None])
     for column in batch.paths.T:
-        hashes = _mixed(hashes + column.astype(np.uint64) + np.uint64(1))
+        hashes = mixed(hashes + column.astype(np.uint64) + np.uint64(1))
     ports = np.concatenate([batch.port_variables, batch.port_constraints]).ravel() + 1.0
     vectors = [batch.cost, batch.lower, batch.upper, batch.row_lower, batch.row_upper]
     vectors += [batch.constant, Values(ports)]
@@ -34,23 +34,16 @@ def _block_hashes(batch: Batch) -> Integers:
     for entries in (batch.matrix, batch.hessian):
         parts.append(((entries.rows.astype(np.int64) << 32) + entries.columns, entries.values))
     for index, (places, values) in enumerate(parts):
-        keys = _mixed(_mixed(places.astype(np.uint64)) + np.uint64(index))
+        keys = mixed(mixed(places.astype(np.uint64)) + np.uint64(index))
         fixed = np.delete(np.arange(len(values)), values.varying)
         hashes = hashes + _terms(keys[fixed], values.shared[None, fixed])
         if len(values.varying):
             hashes += _terms(keys[values.varying], values.table)
-    return _mixed(hashes)
+    return mixed(hashes)
 
 
 def _terms(keys: Integers, rows: Floats) -> Integers:
     """Sum the hashes of each row's numbers with their places. A zero counts as absent."""
     bits = np.ascontiguousarray(rows, np.float64).view(np.uint64)
     rounded = (bits + (np.uint64(1) << (_DROPPED_BITS - np.uint64(1)))) >> _DROPPED_BITS
-    return np.where(rows == 0.0, np.uint64(0), _mixed(keys ^ rounded)).sum(axis=1, dtype=np.uint64)
-
-
-def _mixed(words: Integers) -> Integers:
-    """Scramble 64-bit words, with the constants of the SplitMix64 generator."""
-    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> np.uint64(31))
+    return np.where(rows == 0.0, np.uint64(0), mixed(keys ^ rounded)).sum(axis=1, dtype=np.uint64)

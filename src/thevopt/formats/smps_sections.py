@@ -52,15 +52,11 @@ class Changes(NamedTuple):
 
     @staticmethod
     def joined(pieces: Sequence[Changes]) -> Changes:
-        none = np.zeros(0, np.int64)
-        pieces = [piece for piece in pieces if len(piece.owners)] or [
-            Changes(none, none, none * 0.0)
-        ]
-        return (
-            pieces[0]
-            if len(pieces) == 1
-            else Changes(*map(np.concatenate, zip(*pieces, strict=True)))
-        )
+        filled = [piece for piece in pieces if len(piece.owners)]
+        if len(filled) == 1:
+            return filled[0]
+        empty = Changes(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+        return Changes(*map(np.concatenate, zip(empty, *filled, strict=True)))
 
 
 class Heads(NamedTuple):
@@ -95,10 +91,10 @@ class Outline:
     heads: Heads = field(default_factory=lambda: Heads.joined([]))
     #: Blocks by name and rule, or parents by name.
     labels: dict[tuple[str, str], int] = field(default_factory=dict)
-    #: What each block changes, by label. The key -1 has what the changes before the first head
-    #: do, and with scenarios all.
+    #: The targets of each block, by label. The key -1 has those of the changes before the first
+    #: head, or in a list of scenarios all.
     targets: dict[int, Integers] = field(default_factory=dict)
-    #: The error that changes before the first head are, unless an earlier share has a head.
+    #: Changes before the first head are this error, unless an earlier share has a head.
     headless: InputError | None = None
 
 
@@ -178,9 +174,8 @@ class _Reader:
             found = quoted(" ".join(cards.fields(0)))
             cause = f"expected a line that starts with {word}, but found {found}"
             self.outline.headless = self.source.error(cause, cards.line[0])
-        heads = (
-            self._outcomes(cards[opens], rule) if word == "BL" else self._scenarios(cards[opens])
-        )
+        opening = cards[opens]
+        heads = self._outcomes(opening, rule) if word == "BL" else self._scenarios(opening)
         changes = self._changes(cards[~opens], (self.count - 1 + np.cumsum(opens))[~opens])
         if word == "SC" and rule != "REPLACE":
             values = combine(rule, self.names.core.values(changes.targets), changes.values)

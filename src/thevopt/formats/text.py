@@ -149,7 +149,7 @@ def atomic_writer(path: PathLike, binary: bool = False) -> Iterator[IO[Any]]:
                 stack.callback(stream.detach)
             yield stream
     except OSError as error:
-        raise InputError(f"cannot be written: {_reason(error)}", path) from None
+        raise InputError(f"cannot be written: {reason(error)}", path) from None
 
 
 def _compressor(module: str, stream: IO[bytes]) -> Any:
@@ -181,7 +181,8 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
             temporary.unlink()
 
 
-def _reason(error: OSError) -> str:
+def reason(error: OSError) -> str:
+    """Word a failure of the system for a message."""
     return (error.strerror or str(error)).lower()
 
 
@@ -232,7 +233,7 @@ def _expanded(path: PathLike) -> Iterator[bytes]:
                     report_progress(path, raw.tell(), size)
                 yield data
     except OSError as error:
-        raise InputError(f"cannot be read: {_reason(error)}", path) from None
+        raise InputError(f"cannot be read: {reason(error)}", path) from None
     except UnicodeEncodeError:
         raise InputError("cannot be read: this locale cannot spell its name", path) from None
     yield b""

@@ -6,22 +6,16 @@ import math
 
 import numpy as np
 
-from thevopt.arrays import Floats, Integers
+from thevopt.arrays import Floats, Integers, mixed
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def uniforms(seed: int, stream: int, counters: Integers) -> Floats:
     """Return one number strictly between 0 and 1 for each counter (SplitMix64)."""
-    start = _mixed(_mixed(np.array([seed % 2**64], np.uint64) + _GOLDEN) + np.uint64(stream))
-    bits = _mixed(start + (counters.astype(np.uint64) + np.uint64(1)) * _GOLDEN)
+    start = mixed(mixed(np.array([seed % 2**64], np.uint64) + _GOLDEN) + np.uint64(stream))
+    bits = mixed(start + (counters.astype(np.uint64) + np.uint64(1)) * _GOLDEN)
     return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) / 2.0**52
-
-
-def _mixed(state: Integers) -> Integers:
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
 
 
 def drawn(probabilities: Floats, levels: Floats) -> Integers:
