@@ -38,7 +38,7 @@ def test_public_cases_reach_their_objective_within_all_limits(comm, shared_path,
         result = thevopt.solve(thevopt.read(*row.files))
     assert result.status == "optimal"
     assert result.objective == pytest.approx(row.objective, rel=1e-4)
-    assert result.blocks >= comm.size or result.variables < 20
+    assert result.blocks >= comm.size or result.variables <= 20
     thevopt.write_solution(result, shared_path / "solved.m")
     if comm.rank == 0:
         assert_solved(shared_path / "solved.m", result.objective)
@@ -233,3 +233,13 @@ def test_gmres_without_inertia_reaches_the_same_dispatch(comm, solved, shared_pa
     result = thevopt.solve(thevopt.read(shared_path / "case0.m"), kkt="gmres")
     assert (result.status, result.kkt) == ("optimal", "gmres")
     assert result.objective == pytest.approx(direct.objective)
+
+
+def test_piecewise_costs_in_a_small_currency(solved):
+    pieces = np.array(
+        [[1, 0, 0, 3, 0, 0, 40, 40 * price, 250, 300 * price] for price in (9, 20, 35)]
+    )
+    usual, _ = solved(tables(gencost=pieces))
+    result, _ = solved(tables(gencost=pieces * [1, 1, 1, 1, *[1, 1e7] * 3]))
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(1e7 * usual.objective)

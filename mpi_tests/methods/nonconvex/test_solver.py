@@ -200,3 +200,24 @@ def test_a_distant_minimum_is_not_unbounded(comm):
     result = by_this_method(Problem(Block([-1.0], upper=1e12)), comm)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(-1e12)
+
+
+@pytest.mark.parametrize(
+    ("cost", "first", "second"), [(1.0, 1e-3, 1.0), (1e-3, 0.1, 1e5), (1e3, 1e5, 1e3)]
+)
+def test_parallel_planes_are_infeasible_in_any_units(cost, first, second):
+    units = np.array([first, second])
+    block = NonlinearBlock(
+        [0.0, 0.0],
+        objective=lambda v: cost * (v[0] ** 4 + v[1] ** 2),
+        gradient=lambda v: cost * np.array([4 * v[0] ** 3, 2 * v[1]]),
+        constraints=lambda v: units * (v.sum() - np.array([1.0, 2.0])),
+        jacobian=lambda v: np.outer(units, [1.0, 1.0]),
+        row_lower=[0.0, 0.0],
+        row_upper=0.0,
+        lower=-50.0 if first < 0.01 else -np.inf,
+        upper=50.0 if first < 0.01 else np.inf,
+    )
+    result = thevopt.solve(Problem(block), max_iterations=100)
+    assert result.status == "infeasible"
+    assert 1.0 - 1e-6 <= result.root.values.sum() <= 2.0 + 1e-6

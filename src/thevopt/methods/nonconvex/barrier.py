@@ -14,7 +14,7 @@ FIRST_BARRIER = 0.1
 #: kappa_epsilon, kappa_mu and theta_mu of equation (7).
 _SOLVED, _LINEAR_DECREASE, _SUPERLINEAR_DECREASE = 10.0, 0.2, 1.5
 #: Progress is an error below this share of the greatest of the last few.
-_PROGRESS, _MEMORY = 0.9999, 4
+_PROGRESS, _MEMORY = 0.9999, 8
 #: When progress stops, the parameter is held at this share of the mean complementarity.
 _HELD_SHARE = 0.8
 _LEAST_CENTRING, _MOST_CENTRING = 1e-6, 1.0

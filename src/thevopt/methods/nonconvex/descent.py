@@ -54,12 +54,11 @@ class Descent:
         self._short = self._short + 1 if 0.0 < step.length < _SHORT_STEP else 0
         self.errors = errors_of(self.program, point)
 
-    def struggling(self) -> bool:
+    def struggling(self, unscaled_violation: float) -> bool:
         """Tell whether the iterate is infeasible and shows that it will stay so."""
+        infeasible = max(self.errors.primal, unscaled_violation) > _CLEARLY_INFEASIBLE
         diverging = self.errors.multiplier > _DIVERGED_MULTIPLIER
-        return self.errors.primal > _CLEARLY_INFEASIBLE and (
-            diverging or self._short > _SHORT_STEPS
-        )
+        return infeasible and (diverging or self._short > _SHORT_STEPS)
 
     def iterate(self, least_mu: float) -> bool:
         """Take one step, or return False if none is acceptable."""
@@ -112,7 +111,9 @@ class Descent:
         primal, dual = self._lengths(affine, 1.0)
         reached = self.comm.sum(np.dot(gaps + primal * affine.gaps, z + dual * affine.z))
         barrier.probe(self.errors, reached / self.program.counts[0])
-        bend = (primal * dual) * affine.gaps * affine.z
+        # The probe's whole second-order term misleads where its steps are short. That of the
+        # steps that it can take is too small, and costs a third more iterations.
+        bend = np.sqrt(primal * dual) * affine.gaps * affine.z
         return self.newton.direction(barrier.mu, bend=bend)
 
     def _lengths(self, direction: Direction, share: float | None = None) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from thevopt.methods.monitor import Monitor
 from thevopt.methods.nonconvex.barrier import FIRST_BARRIER, Barrier
 from thevopt.methods.nonconvex.descent import Descent, Step
 from thevopt.methods.nonconvex.flat import Evaluation, FlatProblem
-from thevopt.methods.nonconvex.program import Point, Program, Trial
+from thevopt.methods.nonconvex.program import DAMPING, Point, Program, Trial
 from thevopt.methods.nonconvex.quality import Quality, errors_of, measure, violations
 from thevopt.methods.nonconvex.restoration import PENALTY, Restoration
 from thevopt.methods.nonconvex.solutions import (
@@ -49,6 +49,8 @@ _PATIENCE, _HARDLY = 30, 1e-7
 _RESTARTS = 5
 #: kappa_resto: the share of the violation at which restoration ends, the first time and later.
 _FIRST_GAIN, _LATER_GAIN = 0.9, 0.1
+#: After this many restorations that only undo the descent's steps, the next must get further.
+_RELAPSES = 5
 #: How often the method leaves a stationary point that is not a minimum, and by what share of it.
 _ESCAPES, _ESCAPE_LENGTH = 5, 0.1
 
@@ -95,6 +97,8 @@ class _Solver:
         self.iteration = self.restorations = self.restarts = self.escapes = self.idle = 0
         self.ray: Floats | None = None
         self.least_error = np.inf
+        #: The least violation at which a restoration ended, and how many in a row fell short of it.
+        self.least_restored, self.relapses = np.inf, 0
         saved = monitor.resume(self.flat.tree, lambda: state_of(self.flat, self.latest.guess))
         if saved is not None:
             guess, self.iteration = guess_from_state(self.flat, saved), saved.iteration
@@ -135,7 +139,7 @@ class _Solver:
             if status := self.verdict(previous) or stop:
                 return status
             self.iteration += 1
-            stalled = self.idle > _PATIENCE or self.descent.struggling()
+            stalled = self.idle > _PATIENCE or self.descent.struggling(self.latest.quality.primal)
             if stalled or not self.descent.iterate(self.least_mu()):
                 self.idle = 0
                 if status := self.restore():
@@ -154,9 +158,11 @@ class _Solver:
         return other if other.quality.within(self.tolerance) else candidate
 
     def least_mu(self) -> float:
-        """Return the barrier parameter at which the gap is well within the tolerance."""
+        """Return the barrier parameter at which the residuals are well within the tolerance."""
         scale = self.program.factor * (1.0 + abs(self.latest.quality.objective))
-        return 0.1 * self.tolerance * min(scale / max(self.program.counts[0], 1), 100.0)
+        # The damping pushes with `DAMPING * mu`, which stays in the dual residual.
+        most = min(100.0, self.program.factor / DAMPING)
+        return 0.1 * self.tolerance * min(scale / max(self.program.counts[0], 1), most)
 
     def report(self, latest: _Candidate, descent: Descent) -> Status | None:
         """Log an iteration, keep the best point, and return the monitor's reason to stop."""
@@ -174,6 +180,9 @@ class _Solver:
             shift=descent.newton.shift,
             step=descent.last.length,
         )
+
+    def was_feasible(self) -> bool:
+        return self.best.quality.primal <= _NEARLY * self.tolerance
 
     def rank_of(self, quality: Quality) -> tuple[float, float]:
         return max(quality.primal, _NEARLY * self.tolerance), quality.objective
@@ -206,9 +215,16 @@ class _Solver:
         if self.latest.quality.primal <= self.tolerance:
             return self.restart()
         self.monitor.note("the steps make no progress: restoring feasibility")
-        restoration = Restoration(outer, _LATER_GAIN if self.restorations else _FIRST_GAIN)
+        gain = _LATER_GAIN if self.restorations else _FIRST_GAIN
+        if self.relapses >= _RELAPSES:
+            gain *= min(1.0, self.least_restored / outer.point.primal.violation)
+        restoration = Restoration(outer, gain)
         self.restorations += 1
         outcome = self.follow(restoration)
+        reached = self.descent.point.primal.violation
+        relapsed = _FIRST_GAIN * self.least_restored < reached and not self.was_feasible()
+        self.relapses = self.relapses + 1 if relapsed else 0
+        self.least_restored = min(self.least_restored, reached)
         return self.end_restoration(restoration) if outcome == "stationary" else outcome
 
     def follow(self, restoration: Restoration) -> Status | Literal["stationary"] | None:
@@ -233,7 +249,10 @@ class _Solver:
         """Return a point of the restoration, whose duals are those of the total violation."""
         inner = restoration.descent
         worst = violations(self.flat, trial.evaluation.rows).max(initial=0.0)
-        errors = (inner.errors.dual / PENALTY, inner.errors.most / PENALTY)
+        errors = (
+            inner.errors.dual / PENALTY,
+            inner.errors.most / inner.errors.product_scale / PENALTY,
+        )
         quality = Quality(trial.original, self.flat.comm.max(worst), *errors)
         return _Candidate(quality, guess_of(inner.program, inner.point, PENALTY), trial.evaluation)
 
@@ -255,7 +274,7 @@ class _Solver:
         if max(quality.dual, quality.gap) > _NEARLY * self.tolerance:
             self.monitor.note("restoration cannot lower the violation")
             return "numerical_failure"
-        if self.best.quality.primal <= _NEARLY * self.tolerance:
+        if self.was_feasible():
             self.monitor.note(
                 "the violation has a local minimum here, but an earlier point was feasible"
             )

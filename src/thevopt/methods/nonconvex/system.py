@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from thevopt.arrays import Floats
 from thevopt.kkt.choice import make_solver
 from thevopt.kkt.matrix import Piece, TreeMatrix, saddle_entries
 from thevopt.kkt.protocol import Inertia
+from thevopt.kkt.refinement import least_residual
 from thevopt.methods.nonconvex.program import Program
 from thevopt.problem.batch import Values
 from thevopt.problem.options import Options
@@ -67,7 +70,7 @@ class System:
         #: The size of each unknown's row: dividing by their roots on both sides equilibrates.
         self._units = np.ones(layout.size)
         self._metric = self._real
-        self._loaded: list[Floats] | None = None
+        self._equilibrated = False
         self.solver = make_solver(self._matrix, options, note)
 
     def _pieces(self) -> list[Piece]:
@@ -82,21 +85,17 @@ class System:
 
     def load(self, jacobians: Sequence[Floats], hessians: Sequence[Floats]) -> None:
         """Take the derivatives for the factorisations that follow."""
-        self._loaded = [
-            np.concatenate([hessian, jacobian], axis=1) * factors
-            for hessian, jacobian, factors in zip(hessians, jacobians, self._factors, strict=True)
-        ]
+        for index, parts in enumerate(zip(hessians, jacobians, strict=True)):
+            entries = np.concatenate(parts, axis=1)
+            entries *= self._factors[index]
+            self._matrix.set_values(index, _values(entries))
+        self._equilibrated = False
 
     def _packed(self, vector: Floats) -> Floats:
         return vector.take(self._sources, out=self._matrix.layout.zeros(), mode="clip")
 
-    def _fill(self, entries: Iterable[Floats]) -> None:
-        for index, each in enumerate(entries):
-            self._matrix.set_values(index, _values(each))
-
-    def _equilibrate(self, entries: Sequence[Floats], diagonal: Floats) -> None:
-        """Bring each row's 2-norm near 1 (Ruiz 2001). This overwrites the matrix."""
-        self._fill(each * each for each in entries)
+    def _equilibrate(self, diagonal: Floats) -> None:
+        """Bring each row's 2-norm near 1 (Ruiz 2001). The matrix must hold squares."""
         inverse, square = self._matrix.layout.zeros(), diagonal * diagonal
         for _ in range(_PASSES):
             np.divide(1.0, self._units, out=inverse)
@@ -114,10 +113,10 @@ class System:
         diagonal = np.concatenate([variables, -rows])
         diagonal[self._idle] = self._signs[self._idle]
         self._diagonal = self._packed(diagonal)
-        if self._loaded is not None:
-            self._equilibrate(self._loaded, self._diagonal)
-            self._fill(self._loaded)
-            self._loaded = None
+        if not self._equilibrated:
+            with _squared(self._matrix):
+                self._equilibrate(self._diagonal)
+            self._equilibrated = True
         small = self._packed(self._signs)
         small *= np.minimum(self._units, 1.0)
         self._diagonal += _DUAL_PROXIMITY * np.minimum(small, 0.0)
@@ -146,40 +145,29 @@ class System:
         return bool(remedy)
 
     def _refined(self, residual: Floats, tolerance: float) -> tuple[Floats, bool]:
-        """Refine by generalised conjugate residuals, which never let the residual grow."""
-        (size,) = np.sqrt(self._dots(residual, [residual]))
-        solution, left = self._matrix.layout.zeros(), size
-        steps: list[Floats] = []
-        images: list[Floats] = []
-        while left > tolerance * size and len(steps) < _REFINEMENTS:
-            step = self._matrix.layout.zeros()
-            step[:] = residual
-            self.solver.solve(step, 0.1 * tolerance * size / left)
+        """Refine against the matrix without its regularisation, in the equilibrated units."""
+        size = left = self._norm(residual)
+
+        def multiply(step: Floats) -> Floats:
             image = self._matrix.multiply(step)
             image += self._diagonal * step
-            for overlap, old, old_image in zip(
-                self._dots(image, images), steps, images, strict=True
-            ):
-                step -= overlap * old
-                image -= overlap * old_image
-            square, along = self._dots(image, [image, residual])
-            if not 0.0 < square < np.inf:
-                break
-            steps.append(step / np.sqrt(square))
-            images.append(image / np.sqrt(square))
-            solution += (along / square) * step
-            residual -= (along / square) * image
-            before, (left,) = left, np.sqrt(self._dots(residual, [residual]))
-            if 0.5 * before < left <= _LOOSE * size:
-                break
-        return solution, bool(left <= max(tolerance, _FAILED) * size)
+            return image
 
-    def _dots(self, vector: Floats, others: Sequence[Floats]) -> Floats:
-        """Return inner products in the equilibrated units."""
-        if not others:
-            return np.zeros(0)
-        weighted = vector * self._metric
-        return self._flat.comm.allreduce([weighted @ other for other in others])
+        def solve(step: Floats) -> None:
+            self.solver.solve(step, 0.1 * tolerance * size / left)
+
+        def enough(residual: Floats) -> bool:
+            nonlocal left
+            before, left = left, self._norm(residual)
+            return left <= tolerance * size or 0.5 * before < left <= _LOOSE * size
+
+        steps = _REFINEMENTS if size > 0.0 else 0
+        comm = self._flat.comm
+        solution = least_residual(multiply, solve, residual, self._metric, comm, enough, steps)
+        return solution, self._norm(residual) <= max(tolerance, _FAILED) * size
+
+    def _norm(self, vector: Floats) -> float:
+        return math.sqrt(self._flat.comm.sum(np.dot(vector * self._metric, vector)))
 
     def curvature(self, dx: Floats) -> float:
         """Return dx' H dx."""
@@ -188,6 +176,18 @@ class System:
 
     def close(self) -> None:
         self.solver.close()
+
+
+@contextmanager
+def _squared(matrix: TreeMatrix) -> Iterator[None]:
+    """Square each entry for a while, which costs less than filling the matrix twice."""
+    stores = [store for part in matrix.parts for store in (part.shared, part.table)]
+    kept = [store.copy() for store in stores]
+    for store in stores:
+        store *= store
+    yield
+    for store, values in zip(stores, kept, strict=True):
+        store[...] = values
 
 
 def _values(rows: Floats) -> Values:
