@@ -54,7 +54,6 @@ class LaneFactor:
         if width == 1 and plan.flops * part.tiling.count > _BLAS_FLOPS:
             product = aligned_zeros(self._kernel.call("product_size"))
             self._record.set(gemm=_blas("dgemm"), trsm=_blas("dtrsm"), product=product)
-        self._constraints = int(np.count_nonzero(part.signs < 0)) * part.tiling.count
 
     def factor(self, diagonal: Floats, convex: bool) -> tuple[int, int]:
         if self._transform is not None:
@@ -64,7 +63,7 @@ class LaneFactor:
         self._kernel.call("factor", self._frame, self._record, diagonal, convex, counts)
         if self._transform is not None:
             self._transform.send_equivalents()
-        return int(counts[0]) - self._constraints, int(counts[1])
+        return int(counts[0]), int(counts[1])
 
     def condense(self, vector: Floats) -> None:
         self._kernel.call("condense", self._frame, self._record, vector)

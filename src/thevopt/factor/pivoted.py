@@ -130,12 +130,11 @@ class MixedFactor:
         weights[blocks] = 0.0
         self._lanes = LaneFactor(replace(part, weights=weights), plan, None, sent)
         self._mumps = MumpsFactor(part, None, sent, blocks=blocks)
-        self._uncounted = len(blocks) * int(np.count_nonzero(part.signs < 0))
         self._sides = np.zeros(self._mumps.places.shape)
 
     def factor(self, diagonal: Floats, convex: bool) -> tuple[int, int]:
         lanes, mumps = (each.factor(diagonal, convex) for each in (self._lanes, self._mumps))
-        return lanes[0] + self._uncounted + mumps[0], lanes[1] + mumps[1]
+        return lanes[0] + mumps[0], lanes[1] + mumps[1]
 
     def condense(self, vector: Floats) -> None:
         self._mumps.condense(vector)

@@ -24,6 +24,8 @@ _NARROW_FLOPS_PER_ENTRY = 25.0
 #: A solve can read the port rows of L from memory twice, or go through the cached rest a second
 #: time. This is the cost of the first per entry, in the operations of the second.
 _BORDER_COST = 6
+#: Factors larger than this will have left the caches before the first solve reads them.
+_CACHED_BYTES = 4e6
 
 
 @dataclass(frozen=True)
@@ -70,11 +72,19 @@ class _Panels:
         load("analysis").call("locate", *self.arguments(), self.offsets, len(places), *ends, places)
         return places
 
-    def row_places(self) -> Integers:
+    def fields(self) -> dict[str, Any]:
+        """Return what the kernel's Factor record needs to know of the panels."""
         analysis = load("analysis")
-        places = np.empty(analysis.call("plan_updates", *self.arguments(), None), np.int32)
-        analysis.call("plan_updates", *self.arguments(), places)
-        return places
+        updates = np.empty(analysis.call("plan_updates", *self.arguments(), None), np.int32)
+        analysis.call("plan_updates", *self.arguments(), updates)
+        own = np.append(0, np.cumsum(self.rows < self.firsts[-2]))
+        return {
+            **{name: value for name, value in vars(self).items() if name != "panel_of"},
+            "panels": len(self.heights),
+            "own_heights": own[self.row_starts + self.heights] - own[self.row_starts],
+            "updates": updates,
+            "port_offset": int(self.offsets[-1]),
+        }
 
 
 def analyse(part: Part, child_rows: Integers, child_columns: Integers) -> Plan:
@@ -129,10 +139,7 @@ def analyse(part: Part, child_rows: Integers, child_columns: Integers) -> Plan:
         "entry_places": panels.locate(rows, columns),
         "pivot_places": pivot_places,
         "signs": signs,
-        "panels": len(panels.heights),
-        **vars(panels),
-        "row_places": panels.row_places(),
-        "port_offset": int(panels.offsets[-1]),
+        **panels.fields(),
         "child_entries": len(child_rows),
         "child_places": panels.locate(final[child_rows], final[child_columns]),
         **storage,
@@ -239,8 +246,10 @@ def _storage(
     keeps_border = alone or reaches_ports or _BORDER_COST * (len(rows) - inner) <= second_time
     if not keeps_border:
         rows, columns = rows[own], columns[own]
+    stored = part.size + len(rows)
     return {
-        "stored": part.size + len(rows),
+        "stored": stored,
+        "streams": int(8 * stored * part.tiling.count > _CACHED_BYTES),
         "keeps_border": int(keeps_border),
         "picks": np.concatenate([pivot_places, panels.locate(rows, columns)]),
         "column_starts": np.searchsorted(columns, np.arange(simple, part.size + 1)),

@@ -4,11 +4,16 @@
 
 #include "frame.h"
 
+#include "pivots.h"
+
+#include "tiles.h"
+
 #include "barrier.h"
 #include "factor.h"
 #include "solve.h"
 
 #undef ABS
+#undef AVX512
 #undef ENTRY
 #undef LANE
 #undef N
@@ -17,4 +22,5 @@
 #undef T
 #undef W
 #undef WHERE
+#undef X86
 #undef ZERO

@@ -2,6 +2,9 @@
  * and each build also holds the same routines for one block at a time. */
 
 #include <string.h>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
 #include "records.h"
 
@@ -30,6 +33,9 @@ enum {
     COMPLETE_AFFINE, COMPLETE_AIMED, COMPLETE_CENTRED, COMPLETE_REFINED
 };
 enum { SUMS = 5, FIGURES = 8 };
+
+/* The longest column of a simple pivot that is held in registers. */
+enum { SHORT_COLUMN = 8 };
 
 #include "panels.h"
 

@@ -13,6 +13,9 @@ typedef int32_t i32;
 
 #define EXPORT __attribute__((visibility("default")))
 #define INLINE static inline __attribute__((always_inline))
+/* Too large to share its caller's registers. */
+#define SEPARATE static __attribute__((noinline))
+#define UNROLLED _Pragma("GCC unroll 8")
 
 #define DECLARE_FIELD(type, name) type name;
 #define DESCRIBE_FIELD(type, name) #type ":" #name ";"
@@ -49,12 +52,14 @@ typedef int32_t i32;
     F(i64, first_border) /* entries from here on join the core to the ports */               \
     F(i64 *, pair_places) F(i64 *, entry_places) F(i64 *, pivot_places) F(double *, signs)   \
     F(i64, panels) F(i32 *, firsts) F(i64 *, row_starts) F(i32 *, heights) F(i32 *, rows)    \
-    F(i64 *, offsets) F(i32 *, panel_of) F(i32 *, row_places) F(i64, port_offset)            \
+    F(i32 *, own_heights) F(i64 *, offsets) F(i64, port_offset)                              \
+    F(i32 *, updates) /* see plan_updates in symbolic.c */                                   \
     F(double *, work) F(double *, scaled) /* lanes: `scaled` holds the largest panel */      \
     F(i64, child_entries) F(i64 *, child_places) F(double *, child_equivalents)              \
     F(i64, parent_entries) F(i32 *, parent_places) F(double *, parent_equivalents)           \
     F(i64, stored) /* values kept per block; 0 if the solves use `work` itself */            \
     F(i64 *, picks) F(i64 *, column_starts) F(i32 *, column_rows) F(double *, store)         \
+    F(i64, streams) /* the store is too large for the caches */                              \
     F(i64, keeps_border) /* 0: the port rows of L are dropped, and solves go through twice */ \
     F(void *, gemm) F(void *, trsm) F(double *, product) /* BLAS, for width 1; may be null */
 

@@ -176,20 +176,25 @@ EXPORT void locate(PANEL_ARGUMENTS, const i64 *offsets, i64 count, const i32 *th
     }
 }
 
-/* List, for each panel and each later one that it updates, where its rows are in that one.
- * Return the length of the list; with null `places`, only count. */
-EXPORT i64 plan_updates(PANEL_ARGUMENTS, i32 *places)
+/* List, for each panel and each later one that it updates: that one, how many of its columns,
+ * and where the rows are in it. Return the length of the list; with null `updates`, only count. */
+EXPORT i64 plan_updates(PANEL_ARGUMENTS, i32 *updates)
 {
     i64 count = 0;
     for (i64 s = 0; s < panels; s++) {
         const i32 *list = rows + row_starts[s];
-        for (i64 j = firsts[s + 1] - firsts[s]; j < heights[s];) {
+        for (i64 j = firsts[s + 1] - firsts[s], end; j < heights[s]; j = end) {
             const i64 t = list[j] < firsts[panels] ? panel_of[list[j]] : panels;
-            for (i64 i = j; places && i < heights[s]; i++)
-                places[count + i - j] = (i32)row_place(panels, firsts, row_starts, heights, rows,
-                                                       panel_of, t, list[i]);
-            count += heights[s] - j;
-            while (j < heights[s] && list[j] < firsts[t + 1]) j++;
+            for (end = j; end < heights[s] && list[end] < firsts[t + 1];) end++;
+            if (updates) {
+                i32 *next = updates + count;
+                *next++ = (i32)t;
+                *next++ = (i32)(end - j);
+                for (i64 i = j; i < heights[s]; i++)
+                    *next++ = (i32)row_place(panels, firsts, row_starts, heights, rows, panel_of,
+                                             t, list[i]);
+            }
+            count += 2 + heights[s] - j;
         }
     }
     return count;
