@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import mmap
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,12 +14,29 @@ Floats = NDArray[np.float64]
 Integers = NDArray[Any]
 Flags = NDArray[np.bool_]
 
+_HUGE_PAGE = 2 << 20
+#: Vectors that are read side by side start at different places in the caches' sets.
+_STAGGERS = itertools.cycle(range(0, 16 * 4416, 4416))
+
 
 def aligned_zeros(size: int) -> Floats:
-    """Return zeros that start on a cache line, so that no vector load straddles two."""
-    spare = np.zeros(size + 8)
-    start = -spare.ctypes.data % 64 // 8
-    return spare[start : start + size]
+    """Return zeros that start on a cache line, so that no vector load straddles two.
+
+    Large arrays ask for huge pages, which `np.zeros` does not do before NumPy 2.
+    """
+    if 8 * size < _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
+        spare = np.zeros(size + 8)
+        start = -spare.ctypes.data % 64 // 8
+        return spare[start : start + size]
+    stagger = next(_STAGGERS)
+    try:
+        memory = mmap.mmap(-1, 8 * size + _HUGE_PAGE + stagger, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"no memory for {size:,} numbers") from error
+    first = -np.frombuffer(memory, np.uint8, 1).ctypes.data % _HUGE_PAGE
+    with suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE, first, 8 * size + stagger)
+    return np.frombuffer(memory, np.float64, size, first + stagger)
 
 
 def ranges(starts: Integers, lengths: Integers) -> Integers:

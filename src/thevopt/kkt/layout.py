@@ -35,7 +35,7 @@ class Layout:
         # Wide batches go first, where they are aligned to the vector registers.
         widest_first = sorted(range(len(widths)), key=lambda batch: -widths[batch])
         for section in range(section_count):
-            start = self.size
+            start = self.size = self.size + -self.size % lanes
             for batch in widest_first:
                 unknowns = np.flatnonzero(sections[batch] == section)
                 runs[batch].append((self.size, unknowns))

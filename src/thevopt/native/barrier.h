@@ -31,7 +31,7 @@ INLINE void N(assess)(SEGMENT_ARGUMENTS)
         if (paired) {
             products += weighted * v[k];
             v_sum += weights[g] * v[k];
-            diagonal[k] = sign * (v[k] / u[k] + floor);
+            diagonal[k] = sign * (v[k] * N(reciprocal)(u[k]) + floor);
             du[k] = -r[k] - sign * v[k];
         } else {
             diagonal[k] = sign * (mu / (u[k] * u[k] + typical * typical) + floor);
@@ -54,7 +54,7 @@ INLINE void N(aim)(SEGMENT_ARGUMENTS)
     const double target = p->target;
     EACH_ELEMENT {
         if (paired) {
-            dv[k] = (target - du[k] * dv[k]) / u[k] - v[k];
+            dv[k] = (target - du[k] * dv[k]) * N(reciprocal)(u[k]) - v[k];
             du[k] = sign * dv[k] - r[k];
         } else {
             du[k] = -r[k];
@@ -71,7 +71,7 @@ INLINE void N(centre)(SEGMENT_ARGUMENTS)
         if (paired) {
             const T product = (u[k] + u_step * du[k]) * (v[k] + v_step * dv[k]);
             const T shift = N(smaller)(N(larger)(product, low), high) - product;
-            cv[k] = N(larger)(shift, -high) / u[k];
+            cv[k] = N(larger)(shift, -high) * N(reciprocal)(u[k]);
             cu[k] = sign * cv[k];
         } else {
             cu[k] = ZERO;
@@ -107,7 +107,7 @@ INLINE void N(complete)(SEGMENT_ARGUMENTS, const int kind)
             cu[k] += du[k];
             continue;
         }
-        const T inverse = 1.0 / u[k], slope = v[k] * inverse;
+        const T inverse = N(reciprocal)(u[k]), slope = v[k] * inverse;
         T a, b;
         if (adds) {
             b = cv[k] = (kind == COMPLETE_CENTRED ? dv[k] + cv[k] : dv[k]) - slope * cu[k];

@@ -137,7 +137,7 @@ SEPARATE const i32 *N(update_later)(const Factor *c, const N(Panel) *p, const i3
 }
 
 /* Copy a range of what the solves need from `work` to the group's store. */
-INLINE void N(keep)(const Factor *c, T *store, i64 first, i64 end)
+SEPARATE void N(keep)(const Factor *c, T *store, i64 first, i64 end)
 {
     const T *work = (const T *)c->work;
     const i64 *picks = c->picks;
@@ -145,15 +145,6 @@ INLINE void N(keep)(const Factor *c, T *store, i64 first, i64 end)
         for (i64 k = first; k < end; k++) N(stream)(store + k, work[picks[k]]);
     else
         for (i64 k = first; k < end; k++) store[k] = work[picks[k]];
-}
-
-/* Keep a finished panel, and clear it for the next group while it is still in the cache. */
-SEPARATE void N(retire)(const Frame *f, const Factor *c, const N(Panel) *p, T *store)
-{
-    const i64 first = p->rows[0], *starts = c->column_starts + (first - c->simple);
-    N(keep)(c, store, first, first + p->width);
-    N(keep)(c, store, f->size + starts[0], f->size + starts[p->width]);
-    memset(p->l, 0, p->height * p->width * sizeof(T));
 }
 
 /* Factor every block, and add their weighted equivalents to the parents'.
@@ -179,7 +170,10 @@ static void N(factor)(const Frame *f, const Factor *c, const double *diagonal, i
             p.own = c->own_heights[s];
             N(divide)(c, &p, &pivoting);
             updates = N(update_later)(c, &p, updates);
-            if (c->stored) N(retire)(f, c, &p, store);
+            if (!c->stored) continue;
+            N(keep)(c, store, c->kept_starts[s], c->kept_starts[s + 1]);
+            /* Cleared for the next group while it is still in the cache. */
+            memset(p.l, 0, p.height * p.width * sizeof(T));
         }
         if (N(parents_change)(f, g + 1))
             N(flush)(f, g, work + c->port_offset, f->ports * (f->ports + 1) / 2, c->parent_places,

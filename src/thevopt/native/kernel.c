@@ -36,6 +36,8 @@ enum { SUMS = 5, FIGURES = 8 };
 
 /* The longest column of a simple pivot that is held in registers. */
 enum { SHORT_COLUMN = 8 };
+/* The widest strip of a stored factor, as in factor/storage.py. */
+enum { KEPT_STRIP = 6 };
 
 #include "panels.h"
 

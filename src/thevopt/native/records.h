@@ -46,7 +46,8 @@ typedef int32_t i32;
  *
  * The first `simple` pivots are diagonal when their turn comes, so their columns of L are the
  * matrix's own entries and are not stored. The rest, the core, is factored in row-major panels of
- * `work`, which holds the simple pivots, the panels, and the packed port block in that order. */
+ * `work`, which holds the simple pivots, the panels, and the packed port block in that order.
+ * factor/storage.py describes what is kept of it for the solves. */
 #define FACTOR(F)                                                                            \
     F(i64, simple) F(i64 *, simple_starts) F(i32 *, entry_rows) F(i32 *, entry_columns)      \
     F(i64, first_border) /* entries from here on join the core to the ports */               \
@@ -58,7 +59,9 @@ typedef int32_t i32;
     F(i64, child_entries) F(i64 *, child_places) F(double *, child_equivalents)              \
     F(i64, parent_entries) F(i32 *, parent_places) F(double *, parent_equivalents)           \
     F(i64, stored) /* values kept per block; 0 if the solves use `work` itself */            \
-    F(i64 *, picks) F(i64 *, column_starts) F(i32 *, column_rows) F(double *, store)         \
+    F(double *, store) F(i64 *, picks) /* the place in `work` of each */                     \
+    F(i64 *, kept_starts) /* where each panel's values start in the store */                 \
+    F(i64, strips) F(i32 *, strip_firsts) F(i64 *, strip_starts) F(i32 *, strip_rows)        \
     F(i64, streams) /* the store is too large for the caches */                              \
     F(i64, keeps_border) /* 0: the port rows of L are dropped, and solves go through twice */ \
     F(void *, gemm) F(void *, trsm) F(double *, product) /* BLAS, for width 1; may be null */

@@ -1,93 +1,126 @@
 /* Solves with a factorisation, in two halves: up to the ports, and back down from them. */
 
-/* A group's inverse pivots, followed by the columns of its core if those are stored. */
-INLINE const T *N(kept)(const Factor *c, i64 g)
+/* A solve of one group: its front, and what was kept of its factor. */
+typedef struct {
+    T *t;
+    const T *kept;
+    /* The next group's factor is fetched into the second cache, evenly over the work on this. */
+    uintptr_t ahead, stride;
+} N(Solve);
+
+/* `halves` says how often the solve goes through the factor. */
+INLINE N(Solve) N(begin_solve)(const Frame *f, const Factor *c, i64 g, i64 halves)
 {
-    return c->stored ? (const T *)c->store + g * c->stored : (const T *)c->work;
+    const T *kept = c->stored ? (const T *)c->store + g * c->stored : (const T *)c->work;
+    return (N(Solve)){(T *)f->scratch, kept, (uintptr_t)(kept + c->stored), sizeof(T) / halves};
 }
 
-INLINE void N(forward_simple)(const Frame *f, const Factor *c, const T *inverse, T *restrict t,
-                              const int varies)
+INLINE void N(look_ahead)(N(Solve) *s)
+{
+    if (W > 1) __builtin_prefetch((const void *)(s->ahead += s->stride), 0, 2);
+}
+
+INLINE void N(forward_simple)(const Frame *f, const Factor *c, N(Solve) *s, const int varies)
 {
     const i32 *rows = c->entry_rows;
+    const i64 *starts = c->simple_starts;
+    T *restrict t = s->t;
     for (i64 j = 0, e = 0; j < c->simple; j++) {
-        N(fetch_ahead)(inverse + j);
-        const T x = t[j] *= inverse[j];
-        for (const i64 end = c->simple_starts[j + 1]; e < end; e++) t[rows[e]] -= ENTRY(e) * x;
+        N(look_ahead)(s);
+        const T x = t[j] *= s->kept[j];
+        for (const i64 end = starts[j + 1]; e < end; e++) t[rows[e]] -= ENTRY(e) * x;
     }
 }
 
-INLINE void N(backward_simple)(const Frame *f, const Factor *c, const T *inverse, T *restrict t,
-                               const int varies)
+INLINE void N(backward_simple)(const Frame *f, const Factor *c, N(Solve) *s, const int varies)
 {
     const i32 *rows = c->entry_rows;
+    const i64 *starts = c->simple_starts;
+    T *restrict t = s->t;
     for (i64 j = c->simple - 1; j >= 0; j--) {
         T sum = ZERO;
-        for (i64 e = c->simple_starts[j]; e < c->simple_starts[j + 1]; e++)
-            sum += ENTRY(e) * t[rows[e]];
-        t[j] -= inverse[j] * sum;
+        N(look_ahead)(s);
+        for (i64 e = starts[j]; e < starts[j + 1]; e++) sum += ENTRY(e) * t[rows[e]];
+        t[j] -= s->kept[j] * sum;
     }
 }
 
-static void N(forward_core)(const Frame *f, const Factor *c, const T *kept, T *restrict t)
+/* Solve with a strip of C columns that has n rows below its triangle. `own` are its unknowns. */
+INLINE void N(forward_strip)(N(Solve) *s, const T *l, T *own, const i32 *rows, i64 n, const int C)
 {
-#if W == 1
-    if (!c->stored) {
-        forward_panels(c, t);
-        return;
+    T x[KEPT_STRIP];
+    UNROLLED for (int r = 0; r < C; r++) {
+        x[r] = own[r];
+        UNROLLED for (int k = 0; k < r; k++) x[r] -= *l++ * x[k], N(look_ahead)(s);
+        own[r] = x[r] * *l++, N(look_ahead)(s);
     }
-#endif
-    const T *l = kept + f->size;
-    const i32 *rows = c->column_rows;
-    const i64 *ends = c->column_starts + 1;
-    for (i64 j = c->simple, e = 0; j < f->size; j++) {
-        const T x = t[j];
-        for (const i64 end = *ends++; e < end; e++) {
-            N(fetch_ahead)(l + e);
-            t[rows[e]] -= l[e] * x;
-        }
-        t[j] = x * kept[j];
+    for (i64 i = 0; i < n; i++) {
+        T value = s->t[rows[i]];
+        UNROLLED for (int k = 0; k < C; k++) value -= *l++ * x[k], N(look_ahead)(s);
+        s->t[rows[i]] = value;
     }
 }
 
-static void N(backward_core)(const Frame *f, const Factor *c, const T *kept, T *restrict t)
+INLINE void N(backward_strip)(N(Solve) *s, const T *l, T *own, const i32 *rows, i64 n, const int C)
 {
-#if W == 1
-    if (!c->stored) {
-        backward_panels(c, t);
-        return;
+    const T *below = l + C * (C + 1) / 2;
+    T x[KEPT_STRIP];
+    UNROLLED for (int k = 0; k < C; k++) x[k] = own[k];
+    /* The first rows were solved last, so the others need not wait for them. */
+    for (i64 i = n - 1; i >= 0; i--) {
+        const T value = s->t[rows[i]];
+        UNROLLED for (int k = C - 1; k >= 0; k--) x[k] -= below[i * C + k] * value, N(look_ahead)(s);
     }
-#endif
-    const T *l = kept + f->size;
-    const i32 *rows = c->column_rows;
-    for (i64 j = f->size - 1; j >= c->simple; j--) {
-        const i64 start = c->column_starts[j - c->simple];
-        i64 e = c->column_starts[j - c->simple + 1] - 1;
-        T even = t[j], odd = ZERO;
-        for (; e > start; e -= 2) {
-            odd -= l[e] * t[rows[e]];
-            even -= l[e - 1] * t[rows[e - 1]];
-        }
-        if (e == start) odd -= l[e] * t[rows[e]];
-        t[j] = even + odd;
+    UNROLLED for (int r = C - 1; r >= 0; r--) {
+        own[r] = x[r], N(look_ahead)(s);
+        UNROLLED for (int k = 0; k < r; k++) x[k] -= l[r * (r + 1) / 2 + k] * x[r], N(look_ahead)(s);
     }
 }
+
+INLINE void N(solve_core)(const Factor *c, N(Solve) *given, const int forward)
+{
+#if W == 1
+    if (!c->stored) return (forward ? forward_panels : backward_panels)(c, given->t);
+#endif
+    N(Solve) s = *given;
+    const i64 strips = c->strips, *starts = c->strip_starts;
+    const i32 *firsts = c->strip_firsts, *rows = c->strip_rows;
+    const T *l = s.kept + (forward ? c->simple : c->stored);
+    for (i64 turn = 0; turn < strips; turn++) {
+        const i64 k = forward ? turn : strips - 1 - turn;
+        const i64 w = firsts[k + 1] - firsts[k], n = starts[k + 1] - starts[k];
+        const i64 length = w * (w + 1) / 2 + w * n;
+        if (!forward) l -= length;
+#define CASE(C)                                                                  \
+    case C:                                                                      \
+        if (forward) N(forward_strip)(&s, l, s.t + firsts[k], rows + starts[k], n, C); \
+        else N(backward_strip)(&s, l, s.t + firsts[k], rows + starts[k], n, C);        \
+        break;
+        switch (w) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) }
+#undef CASE
+        if (forward) l += length;
+    }
+    *given = s;
+}
+
+SEPARATE void N(forward_core)(const Factor *c, N(Solve) *s) { N(solve_core)(c, s, 1); }
+SEPARATE void N(backward_core)(const Factor *c, N(Solve) *s) { N(solve_core)(c, s, 0); }
 
 INLINE void N(condense_groups)(const Frame *f, const Factor *c, double *vector, const int varies)
 {
     T *t = (T *)f->scratch, *sums = t + f->size + f->ports;
     for (i64 g = 0; g < f->groups; g++) {
-        const T *kept = N(kept)(c, g);
+        N(Solve) s = N(begin_solve)(f, c, g, c->keeps_border ? 1 : 2);
         if (varies) N(load_values)(f, g);
         N(gather)(f, g, vector, t);
         for (i64 j = 0; j < f->ports; j++) t[f->size + j] = ZERO;
         N(take_from_children)(f, g, t);
-        N(forward_simple)(f, c, kept, t, varies);
-        N(forward_core)(f, c, kept, t);
+        N(forward_simple)(f, c, &s, varies);
+        N(forward_core)(c, &s);
         if (c->keeps_border) {
             N(scatter)(f, g, t, vector);
         } else {
-            N(backward_core)(f, c, kept, t);
+            N(backward_core)(c, &s);
             for (i64 e = c->first_border; e < f->entries; e++)
                 t[c->entry_rows[e]] -= ENTRY(e) * t[c->entry_columns[e]];
         }
@@ -99,18 +132,18 @@ INLINE void N(expand_groups)(const Frame *f, const Factor *c, double *vector, co
 {
     T *t = (T *)f->scratch;
     for (i64 g = 0; g < f->groups; g++) {
-        const T *kept = N(kept)(c, g);
+        N(Solve) s = N(begin_solve)(f, c, g, c->keeps_border ? 1 : 2);
         if (varies) N(load_values)(f, g);
         N(follow_ports)(f, g, t + f->size);
         N(gather)(f, g, vector, t);
         if (!c->keeps_border) {
             for (i64 e = c->first_border; e < f->entries; e++)
                 t[c->entry_columns[e]] -= ENTRY(e) * t[c->entry_rows[e]];
-            N(forward_simple)(f, c, kept, t, varies);
-            N(forward_core)(f, c, kept, t);
+            N(forward_simple)(f, c, &s, varies);
+            N(forward_core)(c, &s);
         }
-        N(backward_core)(f, c, kept, t);
-        N(backward_simple)(f, c, kept, t, varies);
+        N(backward_core)(c, &s);
+        N(backward_simple)(f, c, &s, varies);
         N(offer_to_children)(f, g, t);
         N(scatter)(f, g, t, vector);
     }
