@@ -21,7 +21,7 @@ def library(name: str, sources: list[str], *flags: str) -> Extension:
 
 
 libraries = [
-    library("analysis", ["ordering.c", "products.c", "symbolic.c"]),
+    library("analysis", ["ordering.c", "residuals.c", "symbolic.c"]),
     library("baseline", ["kernel.c"]),
 ]
 if platform.machine().lower() in ("x86_64", "amd64"):

@@ -183,4 +183,4 @@ def test_dependent_constraints_are_repaired(comm, unit):
     assert solver.factor(matrix.layout.zeros()).repaired == 9
     vector = matrix.layout.pack([np.zeros((1, 0)), np.array([[0.0, 0.0, 5.0, 15.0]])])
     solver.solve(vector)
-    np.testing.assert_allclose(matrix.layout.get(vector, 1, range(2)), [[1.0, 2.0]] * 9, atol=1e-9)
+    np.testing.assert_allclose(matrix.layout.unpack(vector)[1][:, :2], [[1.0, 2.0]] * 9, atol=1e-9)

@@ -16,7 +16,7 @@ PLAN = Block([-1.0, -2.0], matrix=[[1, 1], [1, 3]], row_upper=[4, 6], upper=1e15
 
 def test_the_optimum_passes(comm):
     checked = measure(PLAN, comm, [3, 1], [-0.5, -0.5])
-    assert (checked.error, checked.objective, checked.dual_objective) == (0.0, -5.0, -5.0)
+    assert (checked.error, checked.objective, checked.gap) == (0.0, -5.0, 0.0)
 
 
 @pytest.mark.parametrize(

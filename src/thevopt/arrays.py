@@ -1,4 +1,4 @@
-"""The array types used everywhere, and a few ways to make arrays."""
+"""The array types used everywhere, and what NumPy lacks for them."""
 
 from __future__ import annotations
 
@@ -37,6 +37,11 @@ def aligned_zeros(size: int) -> Floats:
     with suppress(OSError):
         memory.madvise(mmap.MADV_HUGEPAGE, first, 8 * size + stagger)
     return np.frombuffer(memory, np.float64, size, first + stagger)
+
+
+def largest(array: Floats) -> float:
+    """Return the largest absolute value, or 0, without a temporary."""
+    return float(np.maximum(array.max(initial=0.0), -array.min(initial=0.0)))
 
 
 def ranges(starts: Integers, lengths: Integers) -> Integers:

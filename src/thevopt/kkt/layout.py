@@ -15,7 +15,8 @@ class Layout:
     """Flat vectors in which each of a method's sections is one slice.
 
     A method does elementwise work on the slices, and never needs to know more. Spare lanes
-    repeat a real block and have weight 0, so they change no maximum and no weighted sum.
+    repeat a real block and have weight 0, so they change no maximum and no weighted sum. The few
+    entries between two slices have weight 0 too.
     """
 
     def __init__(
@@ -35,7 +36,8 @@ class Layout:
         # Wide batches go first, where they are aligned to the vector registers.
         widest_first = sorted(range(len(widths)), key=lambda batch: -widths[batch])
         for section in range(section_count):
-            start = self.size = self.size + -self.size % lanes
+            self.size += -self.size % max(widths, default=1)
+            start = self.size
             for batch in widest_first:
                 unknowns = np.flatnonzero(sections[batch] == section)
                 runs[batch].append((self.size, unknowns))
@@ -48,14 +50,6 @@ class Layout:
 
     def zeros(self) -> Floats:
         return aligned_zeros(self.size)
-
-    def put(self, vector: np.ndarray, batch: int, rows: np.ndarray) -> None:
-        """Write one batch's unknowns, given as one row per block or one row for all."""
-        self.tilings[batch].put(vector, rows)
-
-    def get(self, vector: np.ndarray, batch: int, unknowns: range | None = None) -> np.ndarray:
-        """Return a range of one batch's unknowns, or all of them, with one row per block."""
-        return self.tilings[batch].get(vector, unknowns)
 
     def pack(self, rows: Sequence[Floats]) -> Floats:
         vector = self.zeros()

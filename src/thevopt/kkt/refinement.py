@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from thevopt.arrays import Floats
+from thevopt.arrays import Floats, aligned_zeros
+from thevopt.native.vectors import add_multiple, weighted_dot
 from thevopt.parallel.comm import Communicator
 
 #: Steps in a row that may each gain less than a tenth before the search ends.
@@ -28,30 +29,30 @@ def least_residual(
     about it after each step. Regularisation and repaired pivots disturb few directions, so few
     steps remove them, and no step can make the residual grow.
     """
-    correction = np.zeros_like(residual)
-    directions: list[tuple[Floats, Floats]] = []
+    correction = aligned_zeros(len(residual))
+    #: Each direction, its image, and that image's square. The images are orthogonal.
+    directions: list[tuple[Floats, Floats, float]] = []
 
     def dot(these: Floats, those: Floats) -> float:
-        return comm.sum(np.einsum("i,i,i", metric, these, those))
+        return comm.sum(weighted_dot(metric, these, those))
 
     size, slow = dot(residual, residual), 0
     for _ in range(steps):
-        direction = residual.copy()
+        direction = aligned_zeros(len(residual))
+        direction[:] = residual
         solve(direction)
         image = multiply(direction)
-        for earlier, its_image in directions:
-            overlap = dot(image, its_image)
-            direction -= overlap * earlier
-            image -= overlap * its_image
-        norm = np.sqrt(dot(image, image))
-        if not 0.0 < norm < np.inf:
+        for earlier, its_image, its_square in directions:
+            overlap = dot(image, its_image) / its_square
+            add_multiple(direction, -overlap, earlier)
+            add_multiple(image, -overlap, its_image)
+        square = dot(image, image)
+        if not 0.0 < square < np.inf:
             break
-        direction /= norm
-        image /= norm
-        directions.append((direction, image))
-        length = dot(residual, image)
-        correction += length * direction
-        residual -= length * image
+        directions.append((direction, image, square))
+        length = dot(residual, image) / square
+        add_multiple(correction, length, direction)
+        add_multiple(residual, -length, image)
         before, size = size, dot(residual, residual)
         slow = slow + 1 if size > 0.81 * before else 0
         if slow == _PATIENCE or enough(residual):

@@ -102,7 +102,7 @@ class _Network:
         )
         self._solver.factor(diagonal)
         self._solver.solve(vector)
-        return self._layout.get(vector, 0)[0]
+        return self._layout.unpack(vector)[0][0]
 
     def close(self) -> None:
         self._solver.close()

@@ -29,8 +29,7 @@ RECORD(Pass, PASS)
 
 /* The passes, and the figures that each returns per section, as in methods/convex/passes.py. */
 enum {
-    ASSESS, AIM, CENTRE, DEFECT, ADVANCE,
-    COMPLETE_AFFINE, COMPLETE_AIMED, COMPLETE_CENTRED, COMPLETE_REFINED
+    ASSESS, ADVANCE_AND_ASSESS, ADVANCE, RETARGET, CENTRE, DEFECT, AFFINE, AIMED, CENTRED, REFINED
 };
 enum { SUMS = 5, FIGURES = 8 };
 
@@ -91,4 +90,18 @@ EXPORT void expand(const Frame *f, const Factor *c, double *vector)
 EXPORT void sweep(const Segments *s, i64 kind, const Pass *p, double *figures)
 {
     for (i64 i = 0; i < s->count; i++) BY_WIDTH(s->widths[i], sweep)(s, i, (int)kind, p, figures);
+}
+
+EXPORT void weighted_dot(i64 n, const double *weights, const double *x, const double *y,
+                         double *total)
+{
+    double sum = 0.0;
+#pragma omp simd reduction(+ : sum)
+    for (i64 k = 0; k < n; k++) sum += weights[k] * x[k] * y[k];
+    *total = sum;
+}
+
+EXPORT void add_multiple(i64 n, double *target, double factor, const double *source)
+{
+    for (i64 k = 0; k < n; k++) target[k] += factor * source[k];
 }

@@ -75,6 +75,9 @@ typedef int32_t i32;
 #define PASS(F)                                                                              \
     F(double *, u) F(double *, v) F(double *, q) F(double *, r) F(double *, diagonal)        \
     F(double *, du) F(double *, dv) F(double *, cu) F(double *, cv)                          \
-    F(double, primal) F(double, dual) F(double, target) F(double, low) F(double, high)
+    F(double, primal_step) F(double, dual_step) F(double, target)                            \
+    F(double, primal_floor) F(double, dual_floor) F(double, typical) /* regularisation */    \
+    F(double, low) F(double, high) /* the range for the products */                          \
+    F(i64, streams) /* the vectors are too large for the caches */
 
 #endif

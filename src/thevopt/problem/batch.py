@@ -10,6 +10,7 @@ import numpy as np
 from thevopt.arrays import Floats, Integers
 
 Selection = slice | Integers
+_JOINED_ROWS = 128
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ class Values:
         """Return the least and the greatest value at each position."""
         least, greatest = self.shared.copy(), self.shared.copy()
         if len(self.varying):
-            least[self.varying] = self.table.min(axis=0)
-            greatest[self.varying] = self.table.max(axis=0)
+            least[self.varying] = _down_columns(np.minimum, self.table)
+            greatest[self.varying] = _down_columns(np.maximum, self.table)
         return least, greatest
 
     def magnitudes(self) -> Floats:
@@ -86,6 +87,15 @@ class Values:
             return Values(shared)
         varying = np.concatenate([start + piece.varying for start, piece in varied])
         return Values(shared, varying, np.hstack([piece.table for _, piece in varied]))
+
+
+def _down_columns(operation: np.ufunc, table: Floats) -> Floats:
+    """Reduce each column. NumPy pays for every row, so many short rows are joined first."""
+    whole = len(table) - len(table) % _JOINED_ROWS
+    if whole and table.flags.c_contiguous:
+        joined = operation.reduce(table[:whole].reshape(whole // _JOINED_ROWS, -1))
+        table = np.concatenate([joined.reshape(_JOINED_ROWS, -1), table[whole:]])
+    return operation.reduce(table)
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from thevopt.arrays import Floats, Integers
+from thevopt.arrays import Floats, aligned_zeros
 from thevopt.native.library import load
-from thevopt.problem.batch import Batch, Values
+from thevopt.problem.batch import Batch, Entries
+from thevopt.problem.records import input_span, output_span, values_record
 from thevopt.problem.tree import Tree
-
-#: Entries of an array that are worked on at a time, so that temporaries stay in the cache.
-_CHUNK = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -24,28 +22,15 @@ class Product:
     magnitudes: Floats
 
 
-def chunks(batch: Batch) -> Iterator[slice]:
-    """Cut a batch's blocks into runs of a size that suits the cache."""
-    step = max(1, _CHUNK // max(1, batch.size))
-    return (slice(first, first + step) for first in range(0, batch.count, step))
-
-
 def activities(tree: Tree, values: Sequence[Floats]) -> list[Product]:
     """Return `A x`."""
-    terms = [
-        [(link.row_places[b.matrix.rows], link.column_places[b.matrix.columns], b.matrix.values)]
-        for b, link in zip(tree.batches, tree.links, strict=True)
-    ]
-    return _multiply(tree, terms, values, from_rows=False, to_rows=True)
+    return _multiply(tree, _matrices(tree), values, from_rows=False, to_rows=True)
 
 
 def prices(tree: Tree, duals: Sequence[Floats]) -> list[Product]:
     """Return `A' y`."""
-    terms = [
-        [(link.column_places[b.matrix.columns], link.row_places[b.matrix.rows], b.matrix.values)]
-        for b, link in zip(tree.batches, tree.links, strict=True)
-    ]
-    return _multiply(tree, terms, duals, from_rows=True, to_rows=False)
+    transposes = [Entries(each.columns, each.rows, each.values) for each in _matrices(tree)]
+    return _multiply(tree, transposes, duals, from_rows=True, to_rows=False)
 
 
 def curvature(tree: Tree, values: Sequence[Floats]) -> list[Product]:
@@ -56,13 +41,9 @@ def curvature(tree: Tree, values: Sequence[Floats]) -> list[Product]:
     for batch, link in zip(tree.batches, tree.links, strict=True):
         lower = batch.hessian
         upper = lower.take(np.flatnonzero(lower.rows != lower.columns))
+        whole = Entries.joined([lower, Entries(upper.columns, upper.rows, upper.values)])
         places = link.column_places
-        terms.append(
-            [
-                (places[lower.rows], places[lower.columns], lower.values),
-                (places[upper.columns], places[upper.rows], upper.values),
-            ]
-        )
+        terms.append(Entries(places[whole.rows], places[whole.columns], whole.values))
     return _multiply(tree, terms, values, from_rows=False, to_rows=False, weighted=True)
 
 
@@ -72,15 +53,22 @@ def hessian_diagonal(tree: Tree) -> list[Floats]:
     for batch, link in zip(tree.batches, tree.links, strict=True):
         diagonal = batch.hessian.take(np.flatnonzero(batch.hessian.rows == batch.hessian.columns))
         places = link.column_places[diagonal.rows]
-        terms.append([(places, places, diagonal.values)])
+        terms.append(Entries(places, places, diagonal.values))
     ones = [np.ones((1, batch.variables)) for batch in tree.batches]
     products = _multiply(tree, terms, ones, from_rows=False, to_rows=False, weighted=True)
     return [product.sums for product in products]
 
 
+def _matrices(tree: Tree) -> list[Entries]:
+    return [
+        Entries(link.row_places[b.matrix.rows], link.column_places[b.matrix.columns], b.matrix.values)
+        for b, link in zip(tree.batches, tree.links, strict=True)
+    ]
+
+
 def _multiply(
     tree: Tree,
-    terms: Sequence[Sequence[tuple[Integers, Integers, Values]]],
+    terms: Sequence[Entries],
     vectors: Sequence[Floats],
     *,
     from_rows: bool,
@@ -104,42 +92,36 @@ def _multiply(
 
     results, fronts = [], []
     for index, (batch, link) in enumerate(zip(tree.batches, tree.links, strict=True)):
-        width, wanted = batch.size + link.ports, span(batch, to_rows)
-        kept = slice(0 if link.below else batch.size, width)
-        result = np.zeros((2, batch.count, 0 if link.below else wanted.stop - wanted.start))
-        front = np.zeros((2, batch.count, kept.stop - kept.start))
-        vector = np.broadcast_to(vectors[index], (batch.count, vectors[index].shape[1]))
-        for blocks in chunks(batch):
-            x = np.zeros((len(vector[blocks]), width))
-            x[:, span(batch, from_rows)], x[:, batch.size :] = vector[blocks], ports[index][blocks]
-            out = np.zeros((2, *x.shape))
-            for rows, columns, values in terms[index]:
-                _add_products(rows, columns, values.subset(blocks), x, out)
-            if weighted:
-                out *= batch.weights[blocks, None]
-            front[:, blocks] = out[:, :, kept]
-            if not link.below:
-                result[:, blocks] = out[:, :, wanted]
+        width, wanted, entries = batch.size + link.ports, span(batch, to_rows), terms[index]
+        # A parent's results are not final until its children's ports have been collected.
+        kept = 0 if link.below else batch.size
+        result = _pair(batch.count, 0 if link.below else wanted.stop - wanted.start)
+        front = _pair(batch.count, width - kept)
+        load("analysis").call(
+            "multiply_fronts",
+            batch.count,
+            width,
+            len(entries),
+            *(np.ascontiguousarray(each, np.int64) for each in (entries.rows, entries.columns)),
+            values_record(entries.values),
+            np.ascontiguousarray(batch.weights, np.float64) if weighted else None,
+            input_span(vectors[index], span(batch, from_rows).start),
+            input_span(ports[index], batch.size),
+            *(output_span(each, wanted.start) for each in result),
+            *(output_span(each, kept) for each in front),
+            np.zeros(3 * width),
+        )
         fronts.append(front)
-        results.append(front[:, :, wanted] if link.below else result)
+        results.append(result)
     for which in range(2):
         tree.collect([front[which] for front in fronts])
-    return [Product(*result) for result in results]
+    return [
+        Product(*(np.ascontiguousarray(each[:, span(batch, to_rows)]) for each in front))
+        if link.below
+        else Product(*result)
+        for batch, link, result, front in zip(tree.batches, tree.links, results, fronts, strict=True)
+    ]
 
 
-def _add_products(
-    rows: Integers, columns: Integers, values: Values, x: Floats, out: Floats
-) -> None:
-    pattern = (np.ascontiguousarray(each, np.int64) for each in (rows, columns))
-    varying = np.ascontiguousarray(values.varying, np.int64)
-    table = np.ascontiguousarray(values.table, np.float64)
-    matrix = (
-        len(rows),
-        *pattern,
-        np.array(values.shared, np.float64),
-        len(varying),
-        varying,
-        table,
-    )
-    width = x.shape[1]
-    load("analysis").call("add_products", len(x), *matrix, x, width, out[0], out[1], width)
+def _pair(count: int, width: int) -> list[Floats]:
+    return [aligned_zeros(count * width).reshape(count, width) for _ in range(2)]

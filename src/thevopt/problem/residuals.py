@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from thevopt.arrays import Floats
+from thevopt.native.library import Record, load
 from thevopt.problem.batch import Batch, Values
-from thevopt.problem.products import Product, activities, chunks, curvature, prices
+from thevopt.problem.products import Product, activities, curvature, prices
+from thevopt.problem.records import input_span, output_span, values_record
 from thevopt.problem.result import BatchSolution
 from thevopt.problem.tree import Tree
 
@@ -30,7 +32,6 @@ class Checked:
     """A point with its relative residuals, each the largest over all rows or columns."""
 
     objective: float
-    dual_objective: float
     primal_residual: float
     dual_residual: float
     gap: float
@@ -46,6 +47,9 @@ class Checked:
 def check(tree: Tree, values: Sequence[Floats], duals: Sequence[Floats]) -> Checked:
     """Measure the optimality of a point of a linear or quadratic tree.
 
+    A primal residual is a distance outside the bounds. A dual one is the size of a multiplier that
+    has no bound to belong to. The gap sums each multiplier times the distance from its bound.
+
     Each residual is relative to 1 plus the terms of its own row or column. Those count only up to
     the largest bound or cost, so a point cannot look feasible by being huge. A block's duals are
     measured in its own units, which keeps unlikely scenarios as accurate as the others.
@@ -57,37 +61,44 @@ def check(tree: Tree, values: Sequence[Floats], duals: Sequence[Floats]) -> Chec
     largest_bound, largest_cost = tree.comm.allreduce(largest, "max")
     columns, hessian = prices(tree, duals), curvature(tree, values)
     rows = activities(tree, values)
-    largest_row = tree.comm.max(_most(np.zeros(0), *(row.magnitudes for row in rows)))
-    rounding = _ROUNDING_SHARE * min(largest_row, largest_bound)
-
-    totals, worst = np.zeros(2), np.zeros(2)
+    largest_row = tree.comm.max(np.max([0.0] + [row.magnitudes.max(initial=0.0) for row in rows]))
+    figures = np.zeros(4)
+    measure = Record(
+        load("analysis"),
+        "Measure",
+        largest_bound=largest_bound,
+        largest_cost=largest_cost,
+        rounding=_ROUNDING_SHARE * min(largest_row, largest_bound),
+        rounding_share=_ROUNDING_SHARE,
+        far=_FAR,
+        least_unit=_LEAST_WEIGHT / tree.sizes.blocks,
+        figures=figures,
+    )
     for b, batch in enumerate(tree.batches):
-        for blocks in chunks(batch):
-            x, y, weights = values[b][blocks], duals[b][blocks], batch.weights[blocks, None]
-            unit = np.maximum(weights, _LEAST_WEIGHT / tree.sizes.blocks)
-            cost, bent = weights * batch.cost.rows(blocks), _rows(hessian[b].sums, blocks)
-            reduced = columns[b].sums[blocks]
-            np.subtract(cost + bent, reduced, out=reduced)
-            variable = _against(x, reduced, batch.lower, batch.upper, blocks)
-            row = _against(rows[b].sums[blocks], y, batch.row_lower, batch.row_upper, blocks)
-
-            terms = np.abs(cost) + columns[b].magnitudes[blocks]
-            dual_scale = _scale(terms, unit, largest_cost) + _rows(hessian[b].magnitudes, blocks)
-            primal_scale = _scale(rows[b].magnitudes[blocks], 1.0, largest_bound) + rounding
-            primal = _most(variable.excess / (1.0 + np.abs(x)), row.excess / primal_scale)
-            dual = _most(variable.stray / dual_scale, row.stray / (unit * (1.0 + largest_cost)))
-            worst = np.maximum(worst, [primal, dual])
-            constant = float((weights * batch.constant.rows(blocks)).sum())
-            objective = constant + float(((cost + 0.5 * bent) * x).sum())
-            totals += [objective, variable.slack + row.slack]
-    objective, gap = tree.comm.allreduce(totals)
-    primal, dual = tree.comm.allreduce(np.where(np.isnan(worst), np.inf, worst), "max")
+        blocks = (measure, batch.count, np.ascontiguousarray(batch.weights, np.float64))
+        load("analysis").call(
+            "measure_variables",
+            *blocks,
+            *map(values_record, (batch.cost, batch.lower, batch.upper)),
+            input_span(values[b]),
+            output_span(columns[b].sums),
+            *map(input_span, (columns[b].magnitudes, hessian[b].sums, hessian[b].magnitudes)),
+        )
+        load("analysis").call(
+            "measure_constraints",
+            *blocks,
+            *map(values_record, (batch.row_lower, batch.row_upper)),
+            *map(input_span, (rows[b].sums, duals[b], rows[b].magnitudes)),
+        )
+        figures[0] += (batch.weights * batch.constant.rows()[:, 0]).sum()
+    objective, gap = tree.comm.allreduce(figures[:2])
+    primal, dual = tree.comm.allreduce(figures[2:], "max")
     solution = [
         BatchSolution(batch, values[b], columns[b].sums, rows[b].sums, duals[b])
         for b, batch in enumerate(tree.batches)
     ]
     relative = abs(gap) / max(1.0, abs(objective))
-    return Checked(objective, objective - gap, primal, dual, relative, solution)
+    return Checked(objective, primal, dual, relative, solution)
 
 
 def infeasibility_ray(tree: Tree, duals: Sequence[Floats]) -> list[BatchSolution] | None:
@@ -158,39 +169,6 @@ def _crossing(batch: Batch) -> str | None:
 
 def _cross(lower: Floats, upper: Floats) -> np.ndarray:
     return (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-
-
-@dataclass(frozen=True)
-class _Sides:
-    #: How far each value is outside its bounds.
-    excess: Floats
-    #: The size of each multiplier that has no bound to belong to.
-    stray: Floats
-    #: These values' share of the primal objective minus the dual one.
-    slack: float
-
-
-def _against(
-    value: Floats, multiplier: Floats, lower: Values, upper: Values, blocks: slice
-) -> _Sides:
-    above, below = value - lower.rows(blocks), value - upper.rows(blocks)
-    distance = np.where(multiplier > 0, above, below)
-    far = ~(np.abs(distance) <= _FAR * (1.0 + np.abs(value)))
-    np.copyto(distance, value, where=far)
-    excess = np.maximum(np.maximum(-above, below), 0.0)
-    return _Sides(excess, np.abs(multiplier) * far, float((multiplier * distance).sum()))
-
-
-def _scale(terms: Floats, unit: Floats | float, largest: float) -> Floats:
-    return unit + np.maximum(np.minimum(terms, unit * largest), _ROUNDING_SHARE * terms)
-
-
-def _rows(array: Floats, blocks: slice) -> Floats:
-    return array if len(array) == 1 else array[blocks]
-
-
-def _most(*arrays: Floats) -> float:
-    return float(np.max([array.max(initial=0.0) for array in arrays]))
 
 
 def _largest(values: Values) -> float:

@@ -11,9 +11,11 @@ import numpy as np
 from thevopt.arrays import Floats
 from thevopt.parallel.comm import Communicator
 from thevopt.problem.batch import Batch, Entries, Values
-from thevopt.problem.products import chunks
 from thevopt.problem.result import BatchSolution
 from thevopt.problem.tree import Tree
+
+#: Entries of an array that are worked on at a time, so that temporaries stay small.
+_CHUNK = 1 << 15
 
 _BINS = 40
 _PERCENTS = (5, 50, 95)
@@ -71,7 +73,9 @@ def _block_costs(tree: Tree, solution: Sequence[BatchSolution]) -> list[Floats]:
         hessian, costs = batch.hessian, np.zeros(batch.count)
         rows, columns = link.column_places[hessian.rows], link.column_places[hessian.columns]
         halves = np.where(rows == columns, 0.5, 1.0)
-        for some in chunks(batch):
+        step = max(1, _CHUNK // max(1, batch.size))
+        for first in range(0, batch.count, step):
+            some = slice(first, first + step)
             front = np.hstack([part.values[some], part.duals[some], ports[some]])
             products = halves * front[:, rows] * front[:, columns]
             costs[some] = (

@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from thevopt.arrays import Floats
-from thevopt.methods.convex.mehrotra import Mehrotra
+from thevopt.methods.convex.iterate import Iterate
 from thevopt.methods.convex.newton import Allowance
+from thevopt.native.vectors import weighted_dot
 
 _STEP_FRACTION = 0.99
 #: The error of each solve, relative to its right-hand side. Rays need nearly all the digits.
@@ -31,14 +32,14 @@ class _Direction:
     kappa: float
 
 
-class Homogeneous(Mehrotra):
-    """The iterate of the homogeneous method. An iteration costs a few of Mehrotra's."""
+class Homogeneous(Iterate):
+    """The homogeneous method. An iteration costs a few of Mehrotra's."""
 
     _kappa: float | None = None
 
     def iterate(self, wanted: Allowance) -> None:
         form, passes = self.form, self.passes
-        paired = slice(0, form.layout.sections[1].stop)
+        paired = np.r_[tuple(form.layout.sections[:2])]
         u, v = passes.u[paired], passes.v[paired]
         kappa = (self.state.mu or 1.0) if self._kappa is None else self._kappa
         mu = (self.state.mu * form.pairs + kappa) / (form.pairs + 1.0)
@@ -47,7 +48,7 @@ class Homogeneous(Mehrotra):
             signs[section] = -1.0
 
         def dot(these: Floats, those: Floats) -> float:
-            return form.tree.comm.sum(np.einsum("i,i,i", weights, these, those))
+            return form.tree.comm.sum(weighted_dot(weights, these, those))
 
         bent = form.matrix.multiply(passes.u * (signs > 0)) * (signs > 0)
         curvature, gradient = dot(passes.u, bent), signs * form.q + 2.0 * bent
@@ -78,12 +79,12 @@ class Homogeneous(Mehrotra):
 
         tau = 1.0 + length * step.tau
         passes.cu[:] = (passes.u + length * step.u) / tau
-        v[:] = (v + length * step.v) / tau
+        passes.v[paired] = (v + length * step.v) / tau
         passes.u, passes.cu = passes.cu, passes.u
         self._kappa = (kappa + length * step.kappa) / tau
         self.remaining *= 1.0 - length * (1.0 - sigma)
         self.lengths = (length, length)
-        self.state = self._assess(0.0)
+        self._adopt(passes.assess(self._regularisation(0.0)))
 
     def _solved(self, rhs: Floats) -> Floats:
         sections = self.form.layout.sections

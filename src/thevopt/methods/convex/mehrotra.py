@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
-from thevopt.kkt.protocol import KKTSolver
-from thevopt.methods.convex.newton import Allowance, Newton
-from thevopt.methods.convex.passes import Assessment, Passes, Step
-from thevopt.methods.convex.standard import StandardForm
-from thevopt.methods.convex.start import Start
+from thevopt.methods.convex.iterate import Iterate
+from thevopt.methods.convex.newton import Allowance
+from thevopt.methods.convex.passes import Step, Trial
 
 #: More correctors save iterations, but no time: a direction costs a third of a factorisation.
 _CORRECTORS = 2
@@ -34,38 +30,35 @@ _LEAST_TARGET = 0.02
 _INEXACTNESS = 0.1
 #: A direction whose error is this many allowances would undo progress, and is computed again.
 _USELESS, _ATTEMPTS = 100.0, 3
+#: An updated residual carries the rounding errors of earlier, larger points. It is computed afresh
+#: whenever mu has fallen by this factor, and after this many updates.
+_FRESH_FALL, _MOST_UPDATES = 100.0, 5
 
 
-class Mehrotra:
-    """The iterate of the infeasible primal-dual method. Every method is collective."""
+class Mehrotra(Iterate):
+    """The infeasible primal-dual method."""
 
-    #: A measure that falls while the method works, where its residuals need not.
-    remaining = 1.0
-
-    def __init__(
-        self, form: StandardForm, kkt: KKTSolver, start: Start, note: Callable[[str], None]
-    ) -> None:
-        self.form, self._note = form, note
-        self.passes = Passes(form, start.u, start.v)
-        self.newton = Newton(kkt, self.passes)
-        self.lengths = (0.0, 0.0)
-        self._means = start.means
-        self._failed = False
-        self.state = self._assess(start.mu)
-
-    def reassess(self) -> None:
-        """Compute again what `Passes.assess` leaves in the vectors."""
-        self.state = self._assess(self.state.mu)
+    _failed = False
+    #: Mu at the last residual that was computed afresh, and the updates since.
+    _fresh, _updates = np.inf, 0
 
     def iterate(self, wanted: Allowance) -> None:
-        """Take one step towards a point with the wanted residuals and gap."""
         mu = self.state.mu
         step = self._direction(wanted)
         left = 1.0 + step.change_in_mu(*self._lengths(step, 1.0)) / mu if mu else 0.0
         fraction = float(np.clip(1.0 - _CAUTION * left, *_STEP_FRACTIONS))
         self.lengths = self._lengths(step, fraction)
-        self.passes.advance(*self.lengths)
-        self.state = self._assess(mu + step.change_in_mu(*self.lengths))
+        self._advance(mu + step.change_in_mu(*self.lengths))
+
+    def _advance(self, mu: float) -> None:
+        added = self._regularisation(mu)
+        if _FRESH_FALL * mu > self._fresh and self._updates < _MOST_UPDATES:
+            self._updates += 1
+            self._adopt(self.passes.advance_and_assess(*self.lengths, added))
+        else:
+            self._fresh, self._updates = mu, 0
+            self.passes.advance(*self.lengths)
+            self._adopt(self.passes.assess(added))
 
     def _direction(self, wanted: Allowance) -> Step:
         """Find a direction. A useless one is tried again with the regularisation that it showed."""
@@ -87,13 +80,16 @@ class Mehrotra:
     def _predict_and_correct(self, wanted: Allowance) -> Step:
         passes, mu = self.passes, self.state.mu
         self.newton.solve(passes.du)
-        affine = passes.complete_affine()
         if not self.form.pairs:
-            return affine
+            return Step(np.inf, np.inf, 0.0, 0.0, 0.0)
+        # The target is often at its cap, and then a pass is saved.
+        guess = _MOST_CENTRING * mu
+        affine = passes.complete_affine(guess)
         left = 1.0 + affine.change_in_mu(*self._lengths(affine, 1.0)) / mu
-        target = mu * min(max(left, 0.0) ** 3, _MOST_CENTRING)
+        target = min(mu * max(left, 0.0) ** 3, guess)
         target = max(target, min(mu, _LEAST_TARGET * wanted.gap / self.form.pairs))
-        passes.aim(target)
+        if target != guess:
+            passes.retarget(target - guess)
         self.newton.solve(passes.du)
         return self._centred(passes.complete_aimed(), target)
 
@@ -105,9 +101,10 @@ class Mehrotra:
             if min(lengths) >= _LONG_STEP:
                 break
             primal, dual = (min(1.0, _STRETCH * length + _REACH) for length in lengths)
-            self.passes.centre(primal, dual, low, high)
+            trial = Trial(primal, dual, low, high)
+            self.passes.centre(trial)
             self.newton.solve(self.passes.cu)
-            candidate = self.passes.complete_centred()
+            candidate = self.passes.complete_centred(trial)
             gain = sum(self._lengths(candidate, 1.0)) - sum(lengths)
             if gain > 0.0:
                 self.passes.accept()
@@ -127,15 +124,6 @@ class Mehrotra:
         gap = max(state.mu * self.form.pairs, wanted.gap, abs(np.subtract(*state.objectives)))
         limits = (_INEXACTNESS * primal, _INEXACTNESS * dual)
         return Allowance(limits, _INEXACTNESS * gap, state.noise)
-
-    def _assess(self, mu: float) -> Assessment:
-        state = self.passes.assess(self.newton.regularisation(mu, self._means))
-        # A mean of zero, as with a solution at the origin, says nothing about units.
-        primal, dual = (
-            max(new, 0.1 * old) for new, old in zip(state.means, self._means, strict=True)
-        )
-        self._means = (primal, dual)
-        return state
 
     def _lengths(self, step: Step, fraction: float) -> tuple[float, float]:
         primal, dual = min(1.0, fraction * step.primal), min(1.0, fraction * step.dual)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thevopt.arrays import Floats
+from thevopt.arrays import Floats, largest
 from thevopt.kkt.protocol import KKTSolver
 from thevopt.kkt.refinement import least_residual
 from thevopt.methods.convex.passes import Defect, Passes, Regularisation, Step
@@ -109,7 +109,7 @@ class Newton:
             return image
 
         def enough(left: Floats) -> bool:
-            return not comm.any(any((np.abs(left[s]) > 0.5 * limit).any() for s, limit in limits))
+            return not comm.any(any(largest(left[s]) > 0.5 * limit for s, limit in limits))
 
         def solve(vector: Floats) -> None:
             self.solve(vector, _CORRECTION_TOLERANCE)

@@ -13,13 +13,15 @@ from thevopt.native.library import Record, kernel
 
 _Pass = IntEnum(
     "_Pass",
-    "ASSESS AIM CENTRE DEFECT ADVANCE AFFINE AIMED CENTRED REFINED",
+    "ASSESS ADVANCE_AND_ASSESS ADVANCE RETARGET CENTRE DEFECT AFFINE AIMED CENTRED REFINED",
     start=0,
 )
 #: A pass returns this many weighted sums per section, and then maxima.
 _SUMS, _FIGURES = 5, 8
 #: Some tens of roundings, as in a sum over a row.
 _ROUNDING = 1e-14
+#: With vectors larger than this, what a pass writes has left the caches before it is read.
+_CACHED_BYTES = 2e6
 _SCRATCH = ("r", "diagonal", "du", "dv", "cu", "cv")
 
 
@@ -27,11 +29,21 @@ _SCRATCH = ("r", "diagonal", "du", "dv", "cu", "cv")
 class Regularisation:
     """What is added to the Newton matrix's diagonal. It changes the step, never the optimum."""
 
-    primal: float
-    dual: float
-    #: A free variable also gets `mu / (x^2 + typical^2)`, as if it had a bound at some distance.
-    mu: float
+    primal_floor: float
+    dual_floor: float
+    #: A free variable also gets `target / (x^2 + typical^2)`, as if it had a bound some way off.
+    target: float
     typical: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A longer step than the direction allows, and the range that its products should be in."""
+
+    primal_step: float
+    dual_step: float
+    low: float
+    high: float
 
 
 @dataclass(frozen=True)
@@ -112,13 +124,63 @@ class Passes:
     def assess(self, added: Regularisation) -> Assessment:
         """Set `r`, the Newton matrix's `diagonal`, and in `du` the right-hand side for target 0."""
         self.form.matrix.multiply(self.u, self.r)
-        sums, most = self._collective(
-            _Pass.ASSESS,
-            primal=added.primal,
-            dual=added.dual,
-            target=added.mu,
-            low=added.typical,
-        )
+        return self._assessment(*self._collective(_Pass.ASSESS, **vars(added)))
+
+    def advance(self, primal: float, dual: float) -> None:
+        """Step along the direction. The old `u` stays in `cu` until the next direction."""
+        self._run(_Pass.ADVANCE, primal_step=primal, dual_step=dual)
+        self.u, self.cu = self.cu, self.u
+
+    def advance_and_assess(self, primal: float, dual: float, added: Regularisation) -> Assessment:
+        """Do both in one pass and without a product, once `defect` has left the error `e` in `cu`.
+
+        A step of `length` turns the residual into `(1 - length) r - length e`.
+        """
+        lengths = {"primal_step": primal, "dual_step": dual}
+        figures = self._collective(_Pass.ADVANCE_AND_ASSESS, **lengths, **vars(added))
+        self.u, self.cu = self.cu, self.u
+        return self._assessment(*figures)
+
+    def complete_affine(self, target: float) -> Step:
+        """Measure the solution in `du` for the right-hand side of `assess`.
+
+        It is replaced by the right-hand side for `rho = target - u v - du dv`.
+        """
+        return self._step(_Pass.AFFINE, target=target)
+
+    def retarget(self, change: float) -> None:
+        """Add to the target of that right-hand side."""
+        self._run(_Pass.RETARGET, target=change)
+
+    def complete_aimed(self) -> Step:
+        """Set `dv` once `du` holds the solution for that right-hand side."""
+        return self._step(_Pass.AIMED)
+
+    def centre(self, trial: Trial) -> None:
+        """Put in `cu` the right-hand side that moves the trial's products into their range."""
+        self._run(_Pass.CENTRE, **vars(trial))
+
+    def complete_centred(self, trial: Trial) -> Step:
+        """Turn the solution in `cu` for `centre` into the candidate: direction plus correction."""
+        return self._step(_Pass.CENTRED, **vars(trial))
+
+    def defect(self, added: Regularisation) -> Defect:
+        """Put in `cu` the direction's error in Newton's equations without regularisation."""
+        self.form.matrix.multiply(self.du, self.cu)
+        sums, most = self._collective(_Pass.DEFECT, **vars(added))
+        total, bent, _ = np.maximum(most[:2], most[2:]).T
+        effect = abs(sums[0, 0] + sums[2, 0]) + abs(sums[1, 0] + sums[3, 0])
+        return Defect((total[1], total[0]), (bent[1], bent[0]), effect)
+
+    def complete_refined(self) -> Step:
+        """Turn the solution in `cu` for `defect` into the candidate."""
+        return self._step(_Pass.REFINED)
+
+    def accept(self) -> None:
+        """Make the candidate the direction, and the direction the candidate."""
+        self.du, self.cu, self.dv, self.cv = self.cu, self.du, self.cv, self.dv
+
+    def _assessment(self, sums: Floats, most: Floats) -> Assessment:
         (cost, curved, *_), (sides, coupled, *_) = sums[0] + sums[2], sums[1] + sums[3]
         half = 0.5 * (curved - coupled) if self.form.quadratic else 0.0
         on_variables, on_constraints = np.maximum(most[:2], most[2:])
@@ -135,49 +197,8 @@ class Passes:
             largest=(on_variables[2], on_constraints[2]),
         )
 
-    def complete_affine(self) -> Step:
-        """Set `dv` once `du` holds the solution for the right-hand side of `assess`."""
-        return self._step(_Pass.AFFINE)
-
-    def aim(self, target: float) -> None:
-        """Put in `du` the right-hand side for `rho = target - u v - du dv`."""
-        self._run(_Pass.AIM, target=target)
-
-    def complete_aimed(self) -> Step:
-        """Set `dv` once `du` holds the solution for the right-hand side of `aim`."""
-        return self._step(_Pass.AIMED)
-
-    def centre(self, primal: float, dual: float, low: float, high: float) -> None:
-        """Put in `cu` the right-hand side that moves the products after a step into a range."""
-        self._run(_Pass.CENTRE, primal=primal, dual=dual, low=low, high=high)
-
-    def complete_centred(self) -> Step:
-        """Turn the solution in `cu` for `centre` into the candidate: direction plus correction."""
-        return self._step(_Pass.CENTRED)
-
-    def defect(self, added: Regularisation) -> Defect:
-        """Put in `cu` the direction's error in Newton's equations without regularisation."""
-        self.form.matrix.multiply(self.du, self.cu)
-        sums, most = self._collective(_Pass.DEFECT, primal=added.primal, dual=added.dual)
-        total, bent, _ = np.maximum(most[:2], most[2:]).T
-        effect = abs(sums[0, 0] + sums[2, 0]) + abs(sums[1, 0] + sums[3, 0])
-        return Defect((total[1], total[0]), (bent[1], bent[0]), effect)
-
-    def complete_refined(self) -> Step:
-        """Turn the solution in `cu` for `defect` into the candidate."""
-        return self._step(_Pass.REFINED)
-
-    def accept(self) -> None:
-        """Make the candidate the direction, and the direction the candidate."""
-        self.du, self.cu, self.dv, self.cv = self.cu, self.du, self.cv, self.dv
-
-    def advance(self, primal: float, dual: float) -> None:
-        """Step along the direction. The old `u` stays in `cu` until the next direction."""
-        self._run(_Pass.ADVANCE, primal=primal, dual=dual)
-        self.u, self.cu = self.cu, self.u
-
-    def _step(self, kind: int) -> Step:
-        sums, most = self._collective(kind)
+    def _step(self, kind: int, **numbers: float) -> Step:
+        sums, most = self._collective(kind, **numbers)
         sums /= self.form.pairs or 1.0
         # A variable's u and a constraint's v are primal.
         ratios = np.maximum([max(most[0, 0], most[1, 1]), max(most[0, 1], most[1, 0])], 1e-30)
@@ -186,7 +207,8 @@ class Passes:
 
     def _run(self, kind: int, **numbers: float) -> Floats:
         vectors = {name: getattr(self, name) for name in ("u", "v", *_SCRATCH)}
-        record = Record(kernel(), "Pass", q=self.form.q, **vectors, **numbers)
+        streams = self.u.nbytes > _CACHED_BYTES
+        record = Record(kernel(), "Pass", q=self.form.q, streams=streams, **vectors, **numbers)
         figures = np.zeros((4, _FIGURES))
         kernel().call("sweep", self._segments, kind, record, figures)
         return figures

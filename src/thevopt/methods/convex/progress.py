@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from thevopt.arrays import Floats
-from thevopt.methods.convex.mehrotra import Mehrotra
+from thevopt.methods.convex.iterate import Iterate
 from thevopt.methods.convex.newton import Allowance
 from thevopt.methods.convex.standard import StandardForm
 from thevopt.problem.residuals import Checked, check
@@ -54,7 +54,7 @@ class Progress:
         primal, dual = self._goals[:2] * sizes
         return Allowance((primal, dual), self._goals[2] * self._size)
 
-    def observe(self, method: Mehrotra) -> dict[str, float]:
+    def observe(self, method: Iterate) -> dict[str, float]:
         """Take in the method's latest iterate, and return its figures for the log. Collective."""
         form, state = self._form, method.state
         primal, dual = (objective + form.constant for objective in state.objectives)
@@ -77,7 +77,7 @@ class Progress:
             "dual_step": method.lengths[1],
         }
 
-    def is_optimal(self, method: Mehrotra) -> bool:
+    def is_optimal(self, method: Iterate) -> bool:
         """Check the latest iterate if it looks optimal, and if it is not, aim lower. Collective."""
         if not (self._estimates <= self._attainable).all():
             return False
@@ -96,7 +96,7 @@ class Progress:
         method.reassess()
         return False
 
-    def is_feasible(self, method: Mehrotra) -> bool:
+    def is_feasible(self, method: Iterate) -> bool:
         """Like `is_optimal`, for the constraints alone."""
         if not self._estimates[0] <= self._attainable[0]:
             return False
@@ -107,7 +107,7 @@ class Progress:
         method.reassess()
         return False
 
-    def set_aside(self, method: Mehrotra) -> None:
+    def set_aside(self, method: Iterate) -> None:
         """Keep the best point when a method ends."""
         if self._best_is_latest or self._best is None:
             self._best, self._best_is_latest = method.passes.u, False
@@ -120,7 +120,7 @@ class Progress:
         optimal = checked.error <= self._tolerance and self._outer_error(checked) <= self._tolerance
         return checked, optimal
 
-    def _checked(self, method: Mehrotra) -> Checked:
+    def _checked(self, method: Iterate) -> Checked:
         # The check needs about as much memory as the method's work vectors give up.
         method.passes.allocate()
         form, u = self._form, method.passes.u
@@ -138,7 +138,7 @@ class Progress:
             self._idle = _PATIENCE
         self._records = np.where(improved, errors, self._records)
 
-    def _keep_best(self, method: Mehrotra, error: float) -> None:
+    def _keep_best(self, method: Iterate, error: float) -> None:
         """Copy a point only when the next one turns out worse."""
         if error <= self._best_error and error < math.inf:
             self._best_error, self._best, self._best_is_latest = error, None, True

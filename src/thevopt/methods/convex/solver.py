@@ -14,6 +14,7 @@ from thevopt.kkt.choice import make_solver
 from thevopt.methods.convex.certificates import find_ray
 from thevopt.methods.convex.convexity import is_convex
 from thevopt.methods.convex.homogeneous import Homogeneous
+from thevopt.methods.convex.iterate import Iterate
 from thevopt.methods.convex.mehrotra import Mehrotra
 from thevopt.methods.convex.progress import Progress
 from thevopt.methods.convex.standard import StandardForm
@@ -78,7 +79,7 @@ class ConvexSolver:
 
 
 class _Run:
-    """One solve: Mehrotra's method, and the homogeneous one if that stalls."""
+    """One solve: Iterate's method, and the homogeneous one if that stalls."""
 
     def __init__(self, solver: ConvexSolver, monitor: Monitor) -> None:
         self._form, self._kkt, self._monitor = solver.form, solver.kkt, monitor
@@ -88,7 +89,7 @@ class _Run:
             DEFAULT_ITERATIONS if options.max_iterations is None else options.max_iterations
         )
         self._iterations = self._solves = 0
-        self._method: Mehrotra | None = None
+        self._method: Iterate | None = None
         self._ray: Sequence[BatchSolution] = ()
 
     def result(self, start: Result | None) -> Result:
@@ -109,7 +110,7 @@ class _Run:
         )
 
     def _attempts(
-        self, earlier: list[Start], progress: Progress, done: Callable[[Mehrotra], bool]
+        self, earlier: list[Start], progress: Progress, done: Callable[[Iterate], bool]
     ) -> Status:
         form, kkt, note = self._form, self._kkt, self._monitor.note
         if earlier:
@@ -123,7 +124,7 @@ class _Run:
         return status or "numerical_failure"
 
     def _follow(
-        self, method: Mehrotra, progress: Progress, done: Callable[[Mehrotra], bool]
+        self, method: Iterate, progress: Progress, done: Callable[[Iterate], bool]
     ) -> Status | None:
         """Iterate until there is a reason to stop, or return None if the method stalls."""
         self._method = method

@@ -91,7 +91,7 @@ class StandardForm:
         """Return the user's variables, moved into their bounds unless this is a direction."""
         result = []
         for index, batch in enumerate(self.tree.batches):
-            x = self.layout.get(u, index, range(batch.variables))
+            x = self.layout.tilings[index].get(u, range(batch.variables))
             x *= self._scales[index][: batch.variables]
             if not ray:
                 x += self._origin(index).rows()
@@ -103,7 +103,7 @@ class StandardForm:
         """Return the multipliers of the assembled problem's constraints."""
         result = []
         for index, batch in enumerate(self.tree.batches):
-            y = self.layout.get(u, index, range(batch.variables, batch.size))
+            y = self.layout.tilings[index].get(u, range(batch.variables, batch.size))
             y *= -self._scales[index][batch.variables : batch.size]
             y *= self._weights[index][:, None]
             result.append(y)
@@ -119,7 +119,7 @@ class StandardForm:
             reduced = np.hstack([part.reduced_costs, part.duals[:, shape.ranged]])
             bounds = np.maximum(-reduced[:, shape.bounded] * shape.direction.rows(), 0.0)
             rows = np.hstack([x, -part.duals / weights, slacks, bounds / weights])
-            self.layout.put(u, index, rows / np.where(scales == 0, np.inf, scales))
+            self.layout.tilings[index].put(u, rows / np.where(scales == 0, np.inf, scales))
         return u
 
     def _sizes(self, first: int) -> tuple[float, float]:
@@ -206,7 +206,7 @@ class StandardForm:
             count = max(map(len, pieces))
             q = np.hstack([np.broadcast_to(each, (count, each.shape[1])) for each in pieces])
             q *= self._scales[index]
-            self.layout.put(self.q, index, q)
+            self.layout.tilings[index].put(self.q, q)
         self.constant = tree.comm.sum(constant)
         primal, dual = self._sizes(INEQUALITY), self._sizes(POSITIVE)
         self.typical, self.largest = (primal[0], dual[0]), (primal[1], dual[1])

@@ -9,6 +9,7 @@ import numpy as np
 from thevopt.arrays import Floats
 from thevopt.kkt.protocol import KKTSolver
 from thevopt.methods.convex.standard import StandardForm
+from thevopt.native.vectors import weighted_dot
 
 #: The diagonal of equations, and of free variables, in the least-squares problems.
 _LOOSE_EQUATION, _LOOSE_VARIABLE = 1e-6, 1e-2
@@ -63,7 +64,7 @@ def cold_start(form: StandardForm, kkt: KKTSolver) -> Start:
     damping = np.sqrt(remote, out=remote)
     v[inequality] /= damping
     paired = slice(0, inequality.stop)
-    product = form.tree.comm.sum(np.einsum("i,i,i", weights[paired], u[paired], v[paired]))
+    product = form.tree.comm.sum(weighted_dot(weights[paired], u[paired], v[paired]))
     for pair in (primal, dual):
         total = weights[positive] @ pair[0] + weights[inequality] @ pair[1]
         means.append(form.tree.comm.sum(float(total)) / (form.pairs or 1.0))
