@@ -61,7 +61,9 @@ def hessian_diagonal(tree: Tree) -> list[Floats]:
 
 def _matrices(tree: Tree) -> list[Entries]:
     return [
-        Entries(link.row_places[b.matrix.rows], link.column_places[b.matrix.columns], b.matrix.values)
+        Entries(
+            link.row_places[b.matrix.rows], link.column_places[b.matrix.columns], b.matrix.values
+        )
         for b, link in zip(tree.batches, tree.links, strict=True)
     ]
 
@@ -119,7 +121,9 @@ def _multiply(
         Product(*(np.ascontiguousarray(each[:, span(batch, to_rows)]) for each in front))
         if link.below
         else Product(*result)
-        for batch, link, result, front in zip(tree.batches, tree.links, results, fronts, strict=True)
+        for batch, link, result, front in zip(
+            tree.batches, tree.links, results, fronts, strict=True
+        )
     ]
 
 
