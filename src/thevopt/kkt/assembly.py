@@ -36,7 +36,7 @@ class Assembly:
             np.arange(start, end).reshape(part.tiling.count, part.size)
             for part, start, end in zip(parts, ends, ends[1:], strict=False)
         ]
-        places = np.arange(layout.size)
+        self._layout, places = layout, np.arange(layout.size)
         self._places = _joined([tiling.get(places) for tiling in layout.tilings], int)
         self._sources = layout.pack([1.0 * each for each in self.numbers]).astype(np.int64)
         #: The square root of each unknown's weight.
@@ -102,7 +102,7 @@ class Assembly:
 
     def write(self, solution: Floats, vector: Floats) -> None:
         """Turn a solution into one of the tree's matrix. Local."""
-        np.take(solution / self.units, self._sources, out=vector, mode="clip")
+        self._layout.take(solution / self.units, self._sources, vector)
 
     def multiply(self, values: Floats) -> Floats:
         return self._product(self.mat.mult, values)

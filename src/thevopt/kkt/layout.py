@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class Layout:
 
     A method does elementwise work on the slices, and never needs to know more. Spare lanes
     repeat a real block and have weight 0, so they change no maximum and no weighted sum. The few
-    entries between two slices have weight 0 too.
+    entries between two slices align the second, and stay 0.
     """
 
     def __init__(
@@ -56,6 +57,13 @@ class Layout:
         for tiling, each in zip(self.tilings, rows, strict=True):
             tiling.put(vector, each)
         return vector
+
+    def take(self, source: Floats, places: Integers, out: Floats) -> Floats:
+        """Fill a vector from an array in another order, given the `pack`ed places in that."""
+        np.take(source, places, out=out, mode="clip")
+        for before, after in pairwise(self.sections):
+            out[before.stop : after.start] = 0.0
+        return out
 
     def unpack(self, vector: Floats) -> list[Floats]:
         return [tiling.get(vector) for tiling in self.tilings]

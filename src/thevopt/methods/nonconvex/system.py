@@ -92,7 +92,8 @@ class System:
         self._equilibrated = False
 
     def _packed(self, vector: Floats) -> Floats:
-        return vector.take(self._sources, out=self._matrix.layout.zeros(), mode="clip")
+        layout = self._matrix.layout
+        return layout.take(vector, self._sources, layout.zeros())
 
     def _equilibrate(self, diagonal: Floats) -> None:
         """Bring each row's 2-norm near 1 (Ruiz 2001). The matrix must hold squares."""
