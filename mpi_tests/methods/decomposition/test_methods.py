@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import thevopt
+from mpi_tests.methods.convex import oracle
 from mpi_tests.methods.decomposition.cases import (
     assert_brackets,
     assert_solves,
@@ -13,7 +14,7 @@ from mpi_tests.methods.decomposition.cases import (
     solved,
     two_plants,
 )
-from mpi_tests.problem.random_trees import random_tree
+from mpi_tests.problem.random_trees import assemble, random_tree
 from thevopt import Block, Problem
 from thevopt.methods.decomposition import highs, models
 from thevopt.parallel.comm import Communicator
@@ -49,9 +50,11 @@ def test_cutting_planes_on_random_nested_problems(comm, method):
 
 @pytest.mark.ranks(1, 3)
 def test_prox_on_random_nested_problems(comm):
-    for seed, quadratic in ((14, False), (15, False), (13, True), (21, True)):
+    """Without mixing, values and prices circle the optimum of the first for over 400 steps."""
+    for seed, quadratic in ((18, False), (15, False), (13, True), (21, True)):
         problem = tree_of(seed, quadratic).problem()
-        assert_solves(problem, comm, thevopt.solve(problem, comm=comm).objective, method="prox")
+        optimum = thevopt.solve(problem, comm=comm).objective
+        assert_solves(problem, comm, optimum, method="prox", max_iterations=250)
 
 
 @pytest.mark.ranks(3)
@@ -145,6 +148,48 @@ def test_problems_without_an_optimum(comm, method):
     for status, blocks in _hopeless():
         result = thevopt.solve(Problem(Block([1.0]), blocks), comm=comm, method=method)
         assert result.status == status
+        assert comm.any(bool(result._ray))
+
+
+def spoiled(seed):
+    """Return a random nested LP with some costs or some bounds moved far."""
+    tree, rng = tree_of(seed), np.random.default_rng(seed)
+    for _, node in tree.walk():
+        names = ["cost"] if seed % 4 < 2 else ["row_lower", "row_upper"]
+        shift = rng.normal(0.0, 1.5, len(node.fields[names[0]]))
+        node.fields.update({name: node.fields[name] + shift for name in names})
+    return tree
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("method", ["primal", "dual"])
+def test_rays_hold_on_the_assembled_problem(comm, method):
+    seen = set()
+    for tree in map(spoiled, range(12)):
+        whole, result = assemble(tree), thevopt.solve(tree.problem(), comm=comm, method=method)
+        values, _, duals = oracle.gathered(result._ray, whole, comm)
+        if result.status == "infeasible":
+            oracle.assert_farkas(whole, duals)
+        elif result.status == "unbounded":
+            oracle.assert_descent_ray(whole, values)
+        else:
+            assert result.objective == pytest.approx(linear_optimum(tree), rel=1e-4)
+        seen.add(result.status)
+    assert seen >= {"infeasible", "unbounded"}
+
+
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("method", ["primal", "dual"])
+def test_a_checkpoint_keeps_the_cuts_on_another_rank_count(comm, shared_path, method):
+    problem = smooth_problem(seed=3)
+    whole = thevopt.solve(problem, comm=comm, method=method)
+    options = {"method": method, "max_iterations": whole.iterations - 1}
+    _, stopped = solved(problem, comm, checkpoint=shared_path, **options)
+    if comm.rank == 0:
+        resumed, log = solved(problem, Communicator(), method=method, resume=shared_path)
+        assert log[0]["gap"] <= 1.001 * stopped[-1]["gap"] < np.inf
+        assert len(log) <= 4 < whole.iterations / 2
+        assert resumed.objective == pytest.approx(whole.objective, rel=1e-4)
 
 
 @pytest.mark.parametrize("method", ["primal", "dual", "prox"])

@@ -23,6 +23,7 @@ import numpy as np
 
 from thevopt.arrays import Floats
 from thevopt.methods.decomposition.conclusion import assess_witnesses
+from thevopt.methods.decomposition.engine import FULL_ACCURACY
 from thevopt.methods.decomposition.network import Network, Reply
 from thevopt.methods.decomposition.record import Ending, Record, Witness
 from thevopt.methods.decomposition.settling import Nets, Settled
@@ -34,6 +35,8 @@ from thevopt.methods.decomposition.wires import STIFF, Wire
 _PROBE_EVERY = 5
 #: A method that lacks a bound after this many steps has the problem tested for one.
 _PATIENCE = 50
+#: Blocks solve to this share of the error that is left, and at first to the roughest tolerance.
+_ACCURACY_SHARE, _ROUGHEST = 0.02, 1e-4
 #: A step to satisfy cuts goes this far past them, so as to end strictly inside.
 _OVERSHOOT = 1.5
 
@@ -58,9 +61,9 @@ def run_circuit(
 ) -> Ending:
     """Step in time until the bounds meet or both residuals are small. Collective."""
     network, nets = record.network, Nets(record.network)
-    saved = resume(record, lambda: {"values": values, "prices": prices, **wire.state()})
+    saved = resume(record, lambda: wire.saved({"values": [values], "prices": [prices]}))
     if saved:
-        values, prices = saved["values"], saved["prices"]
+        (values,), (prices,) = saved.pins["values"], saved.pins["prices"]
         wire.restore(saved)
     else:
         now = nets.settle(*wire.begin(*start))
@@ -68,7 +71,9 @@ def run_circuit(
             return record.explain(now.verdict, "the root")
         values, prices = now.values, now.prices
     prober, before = _Prober(record, nets, wire), None if saved else now
+    accuracy = _ROUGHEST
     while True:
+        network.settle_for(accuracy)
         reply = wire.drive(values, prices)
         if ending := record.trouble(reply):
             return ending
@@ -83,7 +88,9 @@ def run_circuit(
         residuals = _residuals(network, reply, now)
         prober.observe(before, reply, now)
         values, prices = wire.advance(values, prices, reply, now)
-        converged = residuals.largest <= record.tol and _holds(record, reply, now)
+        exact = wire.kind != "prox" or accuracy <= max(0.1 * record.tol, FULL_ACCURACY)
+        converged = exact and residuals.largest <= record.tol and _holds(record, reply, now)
+        accuracy = _accuracy(min(residuals.largest, record.gap), accuracy)
         ending = record.log(
             converged,
             **({} if network.convex else {"objective": network.tree.sense * residuals.objective}),
@@ -97,6 +104,11 @@ def run_circuit(
                 _keep_iterate(record, reply, now, residuals)
             return ending
         before = now
+
+
+def _accuracy(error: float, before: float) -> float:
+    """Return the tolerance for the blocks' next answers, which only ever tightens."""
+    return max(min(before, _ACCURACY_SHARE * error), FULL_ACCURACY)
 
 
 def _holds(record: Record, reply: Reply, now: Settled) -> bool:

@@ -13,11 +13,11 @@ from thevopt.errors import InputError
 from thevopt.methods.decomposition.hub import Hub
 from thevopt.methods.decomposition.network import Network
 from thevopt.methods.decomposition.programs import all_rows, users_units
-from thevopt.methods.decomposition.record import Record, Witness
+from thevopt.methods.decomposition.record import Ending, Record, Witness
 from thevopt.problem.batch import Values
 from thevopt.problem.nonlinear import Terms, add_up, is_nonlinear
 from thevopt.problem.residuals import check
-from thevopt.problem.result import BatchSolution, BlockSolution, Result, Status
+from thevopt.problem.result import BatchSolution, BlockSolution, Result
 from thevopt.problem.tree import Tree
 
 
@@ -33,9 +33,9 @@ class Assessment:
     complementarity: float
 
 
-def conclude(record: Record, status: Status, method: str, details: Mapping[str, Any]) -> Result:
+def conclude(record: Record, ending: Ending, method: str, details: Mapping[str, Any]) -> Result:
     """Return the best point of a record, with the duals of its best bound. Collective."""
-    network, point = record.network, record.point
+    network, point, status = record.network, record.point, ending.status
     found = assess_witnesses(network, point, record.prices)
     objective, dual_residual = found.objective, found.dual_residual
     if network.black_boxes:
@@ -54,6 +54,7 @@ def conclude(record: Record, status: Status, method: str, details: Mapping[str, 
         method,
         details={**details, "bound": sense * record.lower},
         _solution=found.solution,
+        _ray=ending.ray,
     )
 
 

@@ -6,8 +6,6 @@ and its multipliers mix the answers into a drive of the opposite kind that attai
 
 from __future__ import annotations
 
-from typing import Literal
-
 import numpy as np
 
 from thevopt.arrays import Floats
@@ -21,13 +19,11 @@ from thevopt.methods.decomposition.models import (
 from thevopt.methods.decomposition.network import Network, Reply
 from thevopt.methods.decomposition.record import Ending, Record, Witness
 from thevopt.methods.decomposition.steering import Bisection, TrustRegion
-from thevopt.methods.decomposition.storing import resume
+from thevopt.methods.decomposition.storing import Saved, resume
 from thevopt.methods.decomposition.subsystem import Drive, Verdict
 from thevopt.parallel.timing import phase
 
 _OUTCOMES = ("optimal", "empty", "open", "failed")
-#: Rounds that a search for any feasible values, or for any finite bound, may take.
-_SEARCH_ROUNDS = 200
 
 
 class Master:
@@ -52,6 +48,8 @@ class Master:
         )
         units = comm.gather_array(network.block_units, self._blocks)
         self.asked = Proposal("optimal", np.zeros(0), columns=np.zeros(0), duals=np.zeros(0))
+        #: For each round, the verdicts, numbers and vectors of this rank's blocks.
+        self._cuts: list[tuple[Floats, Floats, Floats]] = []
         if comm.rank == 0:
             wiring = Wiring(net.astype(np.int64), owner.astype(np.int64), units)
             self.model: Model = (
@@ -81,8 +79,24 @@ class Master:
         on_pins = point[self.model.coordinate] if self.network.comm.rank == 0 else point
         return self.network.comm.scatter_array(on_pins, self._pins)
 
-    def centre(self) -> Floats:
-        return self.spread(self.steering.centre if self.network.comm.rank == 0 else np.zeros(0))
+    def saved(self) -> Saved:
+        """Return the trust region and the cuts. Each rank saves those of its own blocks."""
+        first = self.network.comm.rank == 0
+        centre = self.spread(self.steering.centre if first else np.zeros(0))
+        verdicts, numbers, vectors = zip(*self._cuts, strict=True)
+        return Saved(
+            {"centre": [centre], "cuts": vectors},
+            {"verdicts": verdicts, "cuts": numbers},
+            {"radius": self.steering.radius} if first else {},
+        )
+
+    def restore(self, saved: Saved) -> None:
+        """Take up the cuts of a checkpoint, whose centre was the start."""
+        blocks = saved.blocks
+        for cuts in zip(blocks["verdicts"], blocks["cuts"], saved.pins["cuts"], strict=True):
+            self._add(*cuts)
+        if self.network.comm.rank == 0:
+            self.steering.resume(saved.numbers["radius"])
 
     def learn(self, reply: Reply) -> None:
         """Add the cuts of the blocks' answers."""
@@ -90,13 +104,27 @@ class Master:
         if self.drive == "at_values":
             tangent = self.network.by_block(reply.prices * reply.values)
             numbers, vectors = numbers - tangent * (reply.verdicts == Verdict.SOLVED), reply.prices
-        verdicts, numbers = (comm.gather_array(a, self._blocks) for a in (reply.verdicts, numbers))
-        vectors = comm.gather_array(vectors, self._pins)
+        self._add(reply.verdicts, numbers, vectors)
         if comm.rank == 0:
-            self.model.add(verdicts, numbers, vectors)
             total = reply.total if self.drive == "at_values" else -reply.total
             solved = reply.worst == Verdict.SOLVED
             self.steering.observe(self.asked, self.asked.hub_value + total if solved else np.inf)
+
+    def _add(self, verdicts: Floats, numbers: Floats, vectors: Floats) -> None:
+        comm = self.network.comm
+        self._cuts.append((verdicts, numbers, vectors))
+        verdicts, numbers = (comm.gather_array(a, self._blocks) for a in (verdicts, numbers))
+        vectors = comm.gather_array(vectors, self._pins)
+        if comm.rank == 0:
+            self.model.add(verdicts, numbers, vectors)
+
+    def refutation(self) -> tuple[Floats, list[Floats]]:
+        """Return the hub's part of a ray, and for each round the shares of this rank's blocks."""
+        comm, none = self.network.comm, np.zeros(0)
+        hub, shares = (
+            self.model.refutation() if comm.rank == 0 else (none, [none] * len(self._cuts))
+        )
+        return comm.share(hub), [comm.scatter_array(each, self._blocks) for each in shares]
 
     def proof(self) -> tuple[Floats, Proposal]:
         """Return the opposite drive that attains the model's bound, and rank 0's proposal."""
@@ -111,8 +139,10 @@ class Master:
 def run_cutting_planes(record: Record, drive: Drive, start: Floats, bisect: bool) -> Ending:
     """Alternate between the master and the blocks until the bounds meet. Collective."""
     network, primal = record.network, drive == "at_values"
-    saved = resume(record, lambda: {drive: master.centre()})
-    master = Master(network, drive, saved.get(drive, start), bisect=bisect)
+    saved = resume(record, lambda: master.saved())
+    master = Master(network, drive, saved.pins["centre"][0] if saved else start, bisect=bisect)
+    if saved:
+        master.restore(saved)
     n, m = network.hub.batch.variables, network.hub.batch.constraints
     outcome, hub_value, bound = master.propose(record.tol)
     ending = None
@@ -131,7 +161,6 @@ def run_cutting_planes(record: Record, drive: Drive, start: Floats, bisect: bool
     if bound > -np.inf:
         (_recover_prices if primal else _recover_point)(record, master)
     if ending is None and outcome == "empty" and primal:
-        record.monitor.note("the linking constraints and the feasibility cuts leave no point")
         return Ending("infeasible")
     return ending or Ending("numerical_failure", suspect=True)
 
@@ -162,28 +191,3 @@ def _recover_point(record: Record, master: Master) -> None:
     cost = own.constant.shared[0] + own.cost.shared @ hub if network.comm.rank == 0 else 0.0
     record.upper = np.inf
     record.offer_point(network.comm.sum(cost), network.ask("at_values", values), hub)
-
-
-def search(network: Network, drive: Drive) -> Literal["found", "none", "unknown"]:
-    """Look for feasible values, or for prices that bound the cost. Collective.
-
-    `none` is proved: by one block alone, or by cuts that exclude every drive.
-    """
-    if drive not in network.drives:
-        return "unknown"
-    primal = drive == "at_values"
-    start = network.first_values() if primal else network.first_prices()
-    master = Master(network, drive, start, costs=False)
-    for _ in range(_SEARCH_ROUNDS):
-        outcome, *_ = master.propose(0.0)
-        if outcome != "optimal":
-            return "none" if outcome == "empty" else "unknown"
-        reply = master.ask()
-        if reply.worst == (Verdict.EMPTY if primal else Verdict.BOTTOMLESS):
-            return "none"
-        if reply.worst >= Verdict.FAILED:
-            return "unknown"
-        if not network.comm.any(bool((reply.verdicts == Verdict.CUT).any())):
-            return "found"
-        master.learn(reply)
-    return "unknown"

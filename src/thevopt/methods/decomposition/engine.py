@@ -9,19 +9,18 @@ import numpy as np
 
 from thevopt.arrays import Integers
 from thevopt.methods.decomposition.highs import KeptBases
-from thevopt.methods.decomposition.programs import Points, measured, program
+from thevopt.methods.decomposition.programs import Points, local_tree, measured
 from thevopt.methods.monitor import Monitor
-from thevopt.parallel.comm import Communicator
-from thevopt.problem.batch import Batch, Entries
+from thevopt.problem.batch import Batch
 from thevopt.problem.nonlinear import NonlinearBatch
 from thevopt.problem.options import Options
 from thevopt.problem.result import Result
-from thevopt.problem.tree import Tree
 
 #: Quadratic batches with more unknowns than this in all are solved faster in vector lanes.
 _ACTIVE_SET_UNKNOWNS = 600
 #: The tolerance for an LP that is infeasible or unbounded by too little to yield a cut.
 _LENIENT = 1e-5
+FULL_ACCURACY = 1e-8
 #: A block that needs more iterations than this has no solution, as an LP will then show.
 _LANE_OPTIONS = Options(kkt="thevenin", max_iterations=150)
 
@@ -36,6 +35,8 @@ class Engine:
         self._bases, self._same_bounds = KeptBases(count), same_bounds
         self._lanes: _Lanes | None = None
         self._previous: Result | None = None
+        #: The tolerance of repeated solves in vector lanes.
+        self.accuracy = FULL_ACCURACY
 
     def solve(self, batch: Batch, blocks: Integers | None = None) -> Points:
         """Return a point for each of these blocks, by default all."""
@@ -50,7 +51,7 @@ class Engine:
         if blocks is not None or not self._same_bounds:
             return _Lanes(chosen).solve(chosen)
         self._lanes = self._lanes or _Lanes(batch)
-        return self._lanes.solve(batch)
+        return self._lanes.solve(batch, self.accuracy)
 
     def insist(self, batch: Batch, blocks: Integers) -> Points:
         """Solve blocks that have a solution, though `solve` found none, one at a time."""
@@ -66,7 +67,7 @@ class Engine:
         """Return a local minimum of one block."""
         from thevopt.methods.nonconvex import solve_nonconvex
 
-        tree = _local_tree(batch)
+        tree = local_tree(batch)
         result = solve_nonconvex(tree, Options(), Monitor(tree.comm), self._previous)
         if result.status != "optimal" and self._previous is not None:
             result = solve_nonconvex(tree, Options(), Monitor(tree.comm), None)
@@ -82,13 +83,14 @@ class _Lanes:
     def __init__(self, batch: Batch) -> None:
         from thevopt.methods.convex.solver import ConvexSolver
 
-        self._tree, self._loaded = _local_tree(batch), batch
+        self._tree, self._loaded = local_tree(batch), batch
         self._solver = ConvexSolver(self._tree, _LANE_OPTIONS, lambda _: None)
         # The solver lives on this process alone, so the order of closing does not matter.
         weakref.finalize(self, self._solver.close)
         self._previous: Result | None = None
 
-    def solve(self, batch: Batch) -> Points:
+    def solve(self, batch: Batch, accuracy: float = FULL_ACCURACY) -> Points:
+        self._solver.options = replace(_LANE_OPTIONS, tol=accuracy)
         if batch is not self._loaded:
             held = self._tree.batches[-1]
             self._tree.batches[-1] = replace(held, cost=batch.cost, hessian=batch.hessian)
@@ -99,14 +101,3 @@ class _Lanes:
         part = result._solution[-1]
         points = measured(batch, part.values, part.duals)
         return replace(points, solved=points.solved | (result.status == "optimal"))
-
-
-def _local_tree(batch: Batch) -> Tree:
-    """Return a tree on this process alone, of the blocks below an empty root."""
-    if batch.count == 1:
-        alone = replace(batch, paths=np.zeros((1, 0), np.int32), weights=np.ones(1))
-        return Tree([alone], Communicator())
-    none = np.zeros(0)
-    root = program(none, (none, none), (none, none), Entries())
-    paths = np.arange(batch.count, dtype=np.int32)[:, None]
-    return Tree([root, replace(batch, paths=paths, weights=np.ones(batch.count))], Communicator())

@@ -78,11 +78,21 @@ class Model:
         """Return the mixture of the blocks' answers that proves a proposal's value."""
         raise NotImplementedError
 
+    def refutation(self) -> tuple[Floats, list[Floats]]:
+        """Show that the cuts exclude every point, which spoils the model.
+
+        Return the hub's part of a ray, and for each round the share of each block's ray.
+        """
+        raise NotImplementedError
+
+    def _shares(self, multipliers: Floats) -> list[Floats]:
+        padded = np.append(multipliers, 0.0)
+        return [padded[np.minimum(places, len(multipliers))] for places, _ in self._rounds]
+
     def _mixture(self, multipliers: Floats) -> Floats:
         mixed = np.zeros(len(self._series))
-        for places, vectors in self._rounds:
-            known = (places >= 0) & (places < len(multipliers))
-            mixed += np.where(known, multipliers[places * known], 0.0)[self._wiring.owner] * vectors
+        for shares, (_, vectors) in zip(self._shares(multipliers), self._rounds, strict=True):
+            mixed += shares[self._wiring.owner] * vectors
         return mixed
 
     def _add_columns(self, cost: Floats, bounds: tuple[Any, Any], *entries: Any) -> Integers:
@@ -203,6 +213,15 @@ class ValueModel(Model):
     def opposite(self, proposal: Proposal) -> Floats:
         return self._mixture(proposal.duals)
 
+    def refutation(self) -> tuple[Floats, list[Floats]]:
+        """The duals of the least violation are Farkas's ray, as the model has no costs."""
+        rows = np.tile(np.arange(self._highs.getNumRow()), 2)
+        signs = np.repeat([1.0, -1.0], len(rows) // 2)
+        self._add_columns(np.ones(len(rows)), (0.0, np.inf), np.arange(len(rows)), rows, signs)
+        run(self._highs)
+        duals = np.array(self._highs.getSolution().row_dual)
+        return duals[: self._hub.constraints], self._shares(duals)
+
 
 class PriceModel(Model):
     """Mixes the blocks' answers into a point that the nets and the hub allow. Prices are duals.
@@ -263,3 +282,16 @@ class PriceModel(Model):
 
     def opposite(self, proposal: Proposal) -> Floats:
         return self._mixture(proposal.columns)
+
+    def refutation(self) -> tuple[Floats, list[Floats]]:
+        """Find the steepest direction in the unit cube that no bound stops."""
+        lp = self._highs.getLp()
+        for lower, upper, reach, change in (
+            (lp.col_lower_, lp.col_upper_, 1.0, self._highs.changeColsBounds),
+            (lp.row_lower_, lp.row_upper_, np.inf, self._highs.changeRowsBounds),
+        ):
+            sides = np.where(np.isinf(lower), -reach, 0.0), np.where(np.isinf(upper), reach, 0.0)
+            change(len(lower), np.arange(len(lower)), *sides)
+        run(self._highs)
+        columns = np.array(self._highs.getSolution().col_value)
+        return columns[: self._hub.variables], self._shares(columns)

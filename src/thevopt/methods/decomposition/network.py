@@ -17,7 +17,7 @@ from thevopt.methods.decomposition.blackbox import BlackBoxBatch
 from thevopt.methods.decomposition.hub import Hub
 from thevopt.methods.decomposition.pinning import can_fold, curvature_group, groups_of
 from thevopt.methods.decomposition.programs import Points
-from thevopt.methods.decomposition.subsystem import Drive, Verdict
+from thevopt.methods.decomposition.subsystem import Drive, Programs, Verdict
 from thevopt.parallel.timing import phase
 from thevopt.problem.batch import Entries
 from thevopt.problem.nonlinear import is_nonlinear
@@ -67,14 +67,15 @@ class Network:
     def _wire(self) -> None:
         n = self.hub.batch.variables
         tables = [np.hstack([group.variables, n + group.constraints]) for group in self.groups]
-        self._shapes = [table.shape for table in tables]
+        #: The blocks of each group, and the pins of each.
+        self.shapes = [table.shape for table in tables]
         unknowns = _joined(tables).astype(np.int64)
         used = np.flatnonzero(self.comm.allreduce(np.bincount(unknowns, None, self.hub.batch.size)))
         #: The hub's variable of each parallel net, and then its constraint of each series net.
         self.variables, self.constraints = used[used < n], used[used >= n] - n
         self.nets = len(used)
         self.block_units = _joined(group.units for group in self.groups)
-        widths = _joined(np.full(count, width) for count, width in self._shapes).astype(np.int64)
+        widths = _joined(np.full(count, width) for count, width in self.shapes).astype(np.int64)
         #: Each pin's block, its net, whether that is a series net, and its block's unit.
         self.owner = np.repeat(np.arange(len(widths)), widths)
         self.net = np.searchsorted(used, unknowns)
@@ -97,12 +98,18 @@ class Network:
         insides = [answer.inside for answer in answers]
         return Reply(verdicts, costs, values, prices, insides, worst, float(total))
 
+    def settle_for(self, accuracy: float) -> None:
+        """Let built-in blocks answer through a resistance to this tolerance."""
+        for group in self.groups:
+            if isinstance(group.subsystem, Programs):
+                group.subsystem.settle_for(accuracy)
+
     def split(self, pins: Floats) -> list[Floats]:
         """Return a view for each group, with one row per block."""
-        ends = np.cumsum([blocks * width for blocks, width in self._shapes], dtype=np.int64)
+        ends = np.cumsum([blocks * width for blocks, width in self.shapes], dtype=np.int64)
         return [
             pins[end - shape[0] * shape[1] : end].reshape(shape)
-            for end, shape in zip(ends, self._shapes, strict=True)
+            for end, shape in zip(ends, self.shapes, strict=True)
         ]
 
     def by_block(self, pins: Floats) -> Floats:

@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
+from thevopt.parallel.comm import Communicator
 from thevopt.problem.batch import Batch, Entries, Values
 from thevopt.problem.nonlinear import NonlinearBatch
+from thevopt.problem.tree import Tree
 
 #: A solver's answer is accepted if its relative KKT residuals are below this.
 ACCEPTED_RESIDUAL = 1e-6
@@ -51,6 +53,17 @@ def program(
     return Batch(
         *alone, Values(cost), lower, upper, row_lower, row_upper, matrix, hessian or Entries()
     )
+
+
+def local_tree(batch: Batch) -> Tree:
+    """Return a tree on this process alone, of the blocks below an empty root."""
+    if batch.count == 1:
+        alone = replace(batch, paths=np.zeros((1, 0), np.int32), weights=np.ones(1))
+        return Tree([alone], Communicator())
+    none = np.zeros(0)
+    root = program(none, (none, none), (none, none), Entries())
+    paths = np.arange(batch.count, dtype=np.int32)[:, None]
+    return Tree([root, replace(batch, paths=paths, weights=np.ones(batch.count))], Communicator())
 
 
 def constant(value: float, length: int) -> Values:
@@ -166,6 +179,22 @@ def nearest_program(batch: Batch, pins: Integers, targets: Floats) -> Batch:
     )
 
 
+def elastic_program(batch: Batch) -> Batch:
+    """Return the LPs for the least total violation of the rows. Their duals are Farkas's ray."""
+    n, m, each = batch.variables, batch.constraints, np.arange(batch.constraints)
+    return replace(
+        batch,
+        cost=Values(np.repeat([0.0, 1.0], [n, 2 * m])),
+        lower=Values.joined([batch.lower, constant(0.0, 2 * m)]),
+        upper=Values.joined([batch.upper, constant(np.inf, 2 * m)]),
+        matrix=Entries.joined(
+            [batch.matrix, diagonal(each, n + each, 1.0), diagonal(each, n + m + each, -1.0)]
+        ),
+        hessian=Entries(),
+        constant=constant(0.0, 1),
+    )
+
+
 def ray_program(batch: Batch) -> Batch:
     """Return the LPs for the steepest feasible direction without curvature, in the unit cube."""
 
@@ -188,28 +217,3 @@ def ray_program(batch: Batch) -> Batch:
         hessian=Entries(),
         constant=constant(0.0, 1),
     )
-
-
-def is_convex(batch: Batch) -> bool:
-    """Tell whether every block's Hessian is positive semidefinite, to rounding."""
-    hessian = symmetric(batch.hessian)
-    size = int(hessian.rows.max(initial=-1)) + 1
-    signs = np.where(hessian.rows == hessian.columns, 0.0, -1.0)
-    for values in hessian.values.rows():
-        margins = np.bincount(hessian.rows, np.where(signs, signs * np.abs(values), values), size)
-        if (margins < 0.0).any() and not _has_positive_pivots(hessian, values, size):
-            return False
-    return True
-
-
-def _has_positive_pivots(hessian: Entries, values: Floats, size: int) -> bool:
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    matrix = sparse.csc_matrix((values, (hessian.rows, hessian.columns)), (size, size))
-    shifted = matrix + 1e-9 * np.abs(values).max() * sparse.identity(size, format="csc")
-    try:
-        factors = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return bool((factors.U.diagonal() > 0.0).all() and (factors.perm_r == factors.perm_c).all())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from thevopt.arrays import Floats
 from thevopt.methods.decomposition.network import Network, Reply
 from thevopt.methods.decomposition.subsystem import Verdict
 from thevopt.methods.monitor import Monitor
-from thevopt.problem.result import Status
+from thevopt.problem.result import BatchSolution, Status
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Ending:
     status: Status
     #: Set when the status is a failure that a test for infeasibility may yet explain.
     suspect: bool = False
+    ray: Sequence[BatchSolution] = ()
 
 
 class Record:

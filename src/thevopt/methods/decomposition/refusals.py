@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from thevopt.errors import InputError
 from thevopt.methods.decomposition.blackbox import BlackBoxBatch
 from thevopt.methods.decomposition.network import Network
-from thevopt.methods.decomposition.programs import is_convex
+from thevopt.methods.decomposition.programs import local_tree, program
 from thevopt.methods.decomposition.subsystem import Drive
+from thevopt.problem.batch import Batch, Entries
 from thevopt.problem.nonlinear import NonlinearBatch
 from thevopt.problem.tree import Tree
 
@@ -28,6 +31,18 @@ def refuse_any(tree: Tree, method: str, reasons: list[str]) -> None:
             raise NotApplicable(method, reason)
 
 
+def is_convex_alone(batch: Batch) -> bool:
+    """Tell whether each block's own Hessian is positive semidefinite, ports included."""
+    from thevopt.methods.convex.convexity import is_convex
+
+    if not len(batch.hessian):
+        return True
+    count = batch.count if len(batch.hessian.values.varying) else 1
+    free, none = np.full(batch.variables + len(batch.port_variables), np.inf), np.zeros(0)
+    block = program(np.zeros(len(free)), (-free, free), (none, none), Entries(), batch.hessian)
+    return is_convex(local_tree(replace(block, paths=batch.paths[:count])))
+
+
 def check_tree(tree: Tree, method: str) -> None:
     """Refuse what no decomposition can solve. Collective."""
     if tree.depths == 1:
@@ -43,7 +58,7 @@ def check_tree(tree: Tree, method: str) -> None:
         elif isinstance(batch, NonlinearBatch):
             if inner and tree.depths > 2:
                 reasons.append(f"block {name} is nonlinear, and not a leaf of this nested problem")
-        elif method != "rosen" and not is_convex(batch):
+        elif method != "rosen" and not is_convex_alone(batch):
             reasons.append(
                 f"the objective of block {name} is not convex in its variables and ports together"
             )

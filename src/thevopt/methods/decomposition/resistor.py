@@ -8,16 +8,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from thevopt.arrays import Floats
+from thevopt.methods.decomposition.anderson import Anderson
 from thevopt.methods.decomposition.network import Network, Reply
 from thevopt.methods.decomposition.settling import Settled
+from thevopt.methods.decomposition.storing import Saved
 from thevopt.methods.decomposition.subsystem import Drive, Programs, Verdict
 from thevopt.methods.decomposition.wires import Wire
 
 #: Steps before the first balancing. The intervals then grow, so the resistances come to rest.
-_FIRST_BALANCE = 5
-_INTERVAL_GROWTH = 0.1
+_FIRST_BALANCE = 3
+_INTERVAL_GROWTH = 0.2
+#: The steps that are mixed between two balancings, and how far each is carried.
+_MEMORY, _OVERRELAXATION = 20, 1.6
 #: One balancing changes a resistance by at most this factor.
-_LARGEST_CHANGE = 5.0
+_LARGEST_CHANGE = 10.0
 #: Each net counts this share of the mean net's movement, so that one at rest follows the others.
 _SYMPATHY = 0.1
 #: Balancing keeps every resistance within this factor of its first value.
@@ -42,6 +46,7 @@ class Resistor(Wire):
         self._anchor: tuple[Floats, Floats] | None = None
         #: The values, the prices and the dissipation of the last step.
         self._last: tuple[Floats, Floats, float] | None = None
+        self._mixer = Anderson(network.comm, _MEMORY)
 
     def begin(self, values: Floats, prices: Floats) -> tuple[Floats, Floats]:
         """Start from what each block does on its own, as progressive hedging does."""
@@ -79,8 +84,22 @@ class Resistor(Wire):
             self._balance(now, *self._anchor)
         elif self._momentum:
             return self._coast(now, values, prices)
+        elif isinstance(self._resistance, str):
+            return self._mixed(now, values, prices)
         self._last, self._run = None, 0
+        self._mixer.forget()
         return now.values, now.prices
+
+    def _mixed(self, now: Settled, values: Floats, prices: Floats) -> tuple[Floats, Floats]:
+        """Cancel the ringing of the circuit.
+
+        Where linear blocks stay on one face, nothing in them dissipates, and values and prices
+        circle the optimum for hundreds of steps whatever the resistances are.
+        """
+        state, root = np.append(values, prices), np.sqrt(self._conductances)
+        image = state + _OVERRELAXATION * (np.append(now.values, now.prices) - state)
+        values, prices = np.split(self._mixer.next(state, image, np.append(root, 1.0 / root)), 2)
+        return values, prices
 
     def _movements(self, now: Settled, values: Floats, prices: Floats) -> tuple[Floats, Floats]:
         """Return the squares of the dual and of the primal residual, in one unit: a cost."""
@@ -133,11 +152,10 @@ class Resistor(Wire):
             )
             self._first = self._conductances = network.units * own
 
-    def state(self) -> dict[str, Floats]:
-        count = np.full(len(self._conductances), float(self._count))
-        return {"conductances": self._conductances, "count": count}
+    def saved(self, pins: Mapping[str, list[Floats]]) -> Saved:
+        numbers = {"count": self._count, "due": self._due}
+        return Saved({**pins, "conductances": [self._conductances]}, numbers=numbers)
 
-    def restore(self, state: Mapping[str, Floats]) -> None:
-        self._first = self._conductances = state["conductances"]
-        self._count = int(self.network.comm.max(state["count"].max(initial=0.0)))
-        self._due = _FIRST_BALANCE + (1.0 + _INTERVAL_GROWTH) * self._count
+    def restore(self, saved: Saved) -> None:
+        self._first = self._conductances = saved.pins["conductances"][0]
+        self._count, self._due = int(saved.numbers["count"]), saved.numbers["due"]

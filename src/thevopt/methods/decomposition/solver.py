@@ -53,7 +53,7 @@ def solve_decomposed(
     else:
         ending = run_circuit(record, _wire(network, drive, options), first, diagnosis.test)
     details = {"momentum": options.momentum} if master is None else {"master": master}
-    return conclude(record, diagnosis.status(ending), options.method, details)
+    return conclude(record, diagnosis.final(ending), options.method, details)
 
 
 def _master(tree: Tree, options: Options) -> str | None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from thevopt.arrays import Floats
@@ -19,10 +21,16 @@ class TrustRegion:
     def __init__(self, model: Model, start: Floats) -> None:
         self._model = model
         self.centre, self._value = start, np.inf
-        self._radius = max(1.0, 0.1 * np.abs(start / model.widths).max(initial=0.0))
+        self.radius = max(1.0, 0.1 * np.abs(start / model.widths).max(initial=0.0))
         self._setbacks = self._rounds = 0
+        self._revisit = False
         #: The best minimum of the model without a box: a bound on the true minimum.
         self.proof: Proposal | None = None
+
+    def resume(self, radius: float) -> None:
+        """Go on from a checkpoint's cuts. The blocks answer at the centre first, the best point."""
+        self.radius, self._revisit = radius, True
+        self._keep(self._model.solve(None))
 
     def observe(self, asked: Proposal, value: float) -> None:
         """Move and resize the box, given the true value at a proposal (infinite if cut off)."""
@@ -31,17 +39,23 @@ class TrustRegion:
             return
         if value < self._value:
             if asked.confined and self._value - value >= 0.5 * promised:
-                self._radius *= 2.0
+                self.radius *= 2.0
             self.centre, self._value, self._setbacks = asked.point, value, 0
         elif promised > 0.0:
             overshoot = (value - self._value) / promised
             self._setbacks += 1
             if overshoot > 3.0 or (self._setbacks >= 3 and overshoot > 1.0):
-                self._radius /= min(overshoot, 4.0)
+                self.radius /= min(overshoot, 4.0)
                 self._setbacks = 0
 
     def propose(self, tol: float) -> Proposal:
         """Return the next point, or the reason why there is none."""
+        revisit, self._revisit = self._revisit, False
+        if revisit and (there := self._model.solve((self.centre,) * 2)).outcome == "optimal":
+            return replace(there, confined=False)
+        return self._advance(tol)
+
+    def _advance(self, tol: float) -> Proposal:
         self._rounds += 1
         proposal = self._within_reach()
         if proposal.outcome != "optimal" or proposal.value == -np.inf:
@@ -52,7 +66,7 @@ class TrustRegion:
         elif self._value - proposal.value <= negligible:
             self._keep(self._model.solve(None))
             if self._value - proposal.value <= 0.1 * negligible:
-                self._radius *= 4.0
+                self.radius *= 4.0
         elif self._rounds % _BOUND_EVERY == 0:
             self._keep(self._model.solve(None))
         return proposal
@@ -62,18 +76,18 @@ class TrustRegion:
             self.proof = free
 
     def _box(self) -> Box:
-        reach = self._radius * self._model.widths
+        reach = self.radius * self._model.widths
         return self.centre - reach, self.centre + reach
 
     def _within_reach(self) -> Proposal:
         """Minimise in the box, widening it until the cuts leave some of it."""
-        while self._radius < _WIDEST:
+        while self.radius < _WIDEST:
             proposal = self._model.solve(self._box())
             if proposal.outcome != "empty":
                 return proposal
-            if self._radius > 1e3 and self._model.solve(None).outcome == "empty":
+            if self.radius > 1e3 and self._model.solve(None).outcome == "empty":
                 return proposal
-            self._radius *= 4.0
+            self.radius *= 4.0
         return Proposal("failed", self.centre)
 
 
@@ -93,12 +107,12 @@ class Bisection(TrustRegion):
         if value < self._value or self._value == np.inf:
             self.centre, self._value = asked.point, value
 
-    def propose(self, tol: float) -> Proposal:
+    def _advance(self, tol: float) -> Proposal:
         downhill = self._within_reach()
         if downhill.outcome != "optimal" or self._latest is None:
             return downhill
         self._keep(self._model.solve(None) if downhill.confined else downhill)
-        self._radius *= 2.0 if downhill.confined else 1.0
+        self.radius *= 2.0 if downhill.confined else 1.0
         if downhill.value > -np.inf:
             self._interval[int(downhill.point[0] < self._latest[0])] = self._latest[0]
         low, high = self._interval

@@ -14,6 +14,7 @@ from thevopt.methods.decomposition.highs import KeptBases
 from thevopt.methods.decomposition.programs import (
     Points,
     all_rows,
+    elastic_program,
     nearest_program,
     overwritten,
     ray_program,
@@ -54,7 +55,8 @@ class Answer:
     costs: Floats
     values: Floats
     prices: Floats
-    #: The blocks' private unknowns, which never leave their rank.
+    #: The blocks' private unknowns, which never leave their rank. A block without an answer has
+    #: its ray there: one of duals if it is infeasible, and one of values if it is unbounded.
     inside: Points | None = None
 
 
@@ -94,6 +96,10 @@ class Programs:
         self._engines = {drive: Engine(free.count, drive != "at_values") for drive in self.drives}
         self._nearest = KeptBases(free.count)
 
+    def settle_for(self, accuracy: float) -> None:
+        """Let `prox` stop at this tolerance. The other drives prove bounds, so they stay exact."""
+        self._engines["prox"].accuracy = accuracy
+
     def at_values(self, values: Floats) -> Answer:
         engine, values = self._engines["at_values"], values.copy()
         points = engine.solve(self._fixed(values))
@@ -105,6 +111,11 @@ class Programs:
             limits[stuck] = (normals * values)[stuck].sum(axis=1) - near.objectives
             far = near.objectives > _ROUNDING * (1.0 + np.abs(normals * values)[stuck].sum(axis=1))
             verdicts[stuck[far]], verdicts[stuck[~near.solved]] = Verdict.CUT, Verdict.EMPTY
+            points.duals[stuck] = near.duals[:, : self.held.constraints]
+            if len(empty := stuck[~near.solved]):
+                points.duals[empty] = (
+                    KeptBases(len(values)).solve(elastic_program(self.held), empty).duals
+                )
             close = near.solved & ~far
             values[stuck[close]] = near.values[close][:, self.pins]
             self._retry(engine, self._fixed(values), stuck[close], points, verdicts)
@@ -182,6 +193,7 @@ class Programs:
             rays = KeptBases(batch.count).solve(ray_program(batch), stuck)
             falling = rays.objectives < -_ROUNDING
             verdicts[stuck[falling]] = Verdict.BOTTOMLESS
+            points.values[stuck[falling]] = rays.values[falling]
             points.put(stuck[~falling], engine.insist(batch, stuck[~falling]))
         verdicts[blocks[points.solved[blocks]]] = Verdict.SOLVED
 

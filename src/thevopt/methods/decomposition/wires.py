@@ -9,6 +9,7 @@ import numpy as np
 from thevopt.arrays import Floats
 from thevopt.methods.decomposition.network import Network, Reply
 from thevopt.methods.decomposition.settling import Settled
+from thevopt.methods.decomposition.storing import Saved
 from thevopt.methods.decomposition.subsystem import Drive
 
 STEP_RULES: Mapping[str, Callable[[int], float]] = {
@@ -51,10 +52,11 @@ class Wire:
         """Return the next values and prices."""
         return now.values, now.prices
 
-    def state(self) -> dict[str, Floats]:
+    def saved(self, pins: Mapping[str, list[Floats]]) -> Saved:
+        """Return a checkpoint's state: these vectors, and what the wire itself remembers."""
         raise NotImplementedError
 
-    def restore(self, state: Mapping[str, Floats]) -> None:
+    def restore(self, saved: Saved) -> None:
         raise NotImplementedError
 
     def _size(self, pins: Floats) -> float:
@@ -96,10 +98,8 @@ class Stepped(Wire):
     def _scaled(self, step: float) -> Floats:
         return self.network.units * (1.0 / step if self.kind == "at_values" else step)
 
-    def state(self) -> dict[str, Floats]:
-        each = np.ones(len(self.network.net))
-        return {"step": (self._step or 0.0) * each, "count": self._count * each}
+    def saved(self, pins: Mapping[str, list[Floats]]) -> Saved:
+        return Saved(pins, numbers={"step": self._step or 0.0, "count": self._count})
 
-    def restore(self, state: Mapping[str, Floats]) -> None:
-        step, count = (self.network.comm.max(state[k].max(initial=0.0)) for k in ("step", "count"))
-        self._step, self._count = step or None, int(count)
+    def restore(self, saved: Saved) -> None:
+        self._step, self._count = saved.numbers["step"] or None, int(saved.numbers["count"])

@@ -67,11 +67,10 @@ def solve_rosen(
     except MasterFailure:
         monitor.note("the master's quadratic program could not be solved")
         status = "numerical_failure"
-    if status == "numerical_failure":
-        status = prove_no_optimum(tree, monitor) or status
+    ending = prove_no_optimum(tree, monitor) if status == "numerical_failure" else None
     found = problem.assess(search.point, search.duals, search.hub_duals)
     return Result(
-        status,
+        status if ending is None else ending.status,
         found.objective,
         search.iterations,
         found.primal_residual,
@@ -80,6 +79,7 @@ def solve_rosen(
         "rosen",
         details={"crossovers": search.crossovers, "basis_changes": search.basis_changes},
         _solution=found.solution,
+        _ray=() if ending is None else ending.ray,
     )
 
 
