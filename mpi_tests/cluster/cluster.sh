@@ -51,11 +51,17 @@ make_network() {
 }
 
 start_slurm() {
-    local host
+    local host cpus binding=none
+    cpus=$(getconf _NPROCESSORS_ONLN)
     mungekey --create --keyfile $state/munge.key
     munged --force --key-file $state/munge.key --log-file $state/munge.log \
         --seed-file $state/munge.seed --pid-file $state/munge.pid
-    sed "s|@STATE@|$state|; s|@CPUS@|$(getconf _NPROCESSORS_ONLN)|" "$here/slurm.conf" >"$SLURM_CONF"
+    # SLURM can bind ranks only where the hosts' description is true of this machine.
+    if [ "$(lscpu --parse=core | grep -v '^#' | sort -u | wc -l)" = "$cpus" ] &&
+        [ "$(env -u OMP_NUM_THREADS nproc)" = "$cpus" ]; then
+        binding=affinity
+    fi
+    sed "s|@STATE@|$state|; s|@CPUS@|$cpus|; s|@BINDING@|$binding|" "$here/slurm.conf" >"$SLURM_CONF"
     slurmctld -c
     for host in "${hosts[@]}"; do
         mkdir -p "$state/$host"

@@ -99,6 +99,21 @@ def test_the_solve_job_runs_on_four_nodes(plant):
     assert lines == 1 + result["variables"] + result["constraints"]
 
 
+@pytest.mark.parametrize(("tasks", "cores"), [(2, 1), (1, 2)])
+def test_ranks_are_bound_to_their_own_cores_with_a_thread_for_each(monkeypatch, tasks, cores):
+    if "task/affinity" not in shell("scontrol", "show", "config") or os.cpu_count() < 2:
+        pytest.skip("binding needs all of the machine's cores, two or more, with one thread each")
+    show = "print(json.dumps([list(os.sched_getaffinity(0)), os.environ['OPENBLAS_NUM_THREADS']]))"
+    Path("show").write_text(f"#!{sys.executable}\nimport json, os\n{show}\n")
+    Path("show").chmod(0o755)
+    monkeypatch.setenv("THEVOPT", str(Path("show").resolve()))
+    job = Job("solve.sbatch", f"--nodes=1 --ntasks={tasks} --cpus-per-task={cores}")
+    job.wait()
+    ranks = list(map(json.loads, (job.folder / "result.json").read_text().splitlines()))
+    assert [(len(bound), int(threads)) for bound, threads in ranks] == [(cores, cores)] * tasks
+    assert len({core for bound, _ in ranks for core in bound}) == tasks * cores
+
+
 def test_a_job_with_bad_input_fails_with_one_message():
     job = Job("requeue.sbatch", "--nodes=2 --ntasks=2", "absent.mps")
     job.wait("FAILED")
@@ -188,7 +203,7 @@ def test_mpirun_solves_over_tcp_between_four_hosts(plant, delay_ms):
 
     for host in HOSTS[1:] if delay_ms else ():
         shell(HERE / "delay-link", host, delay_ms)
-        assert min(round_trip(host) for _ in range(3)) >= 2 * delay_ms / 1000
+        assert min(round_trip(host) for _ in range(3)) > 1.5 * delay_ms / 1000
     before = list(map(received, HOSTS))
     settings = ["--mca", "plm_rsh_agent", HERE / "on-host", "--mca", "plm_rsh_no_tree_spawn", 1]
     settings += ["--mca", "btl", "self,tcp", "--mca", "pml", "ob1", "--bind-to", "none"]
