@@ -12,9 +12,11 @@ import scipy.sparse
 
 from mpi_tests.methods.convex.test_random import solve_and_compare
 from mpi_tests.problem.random_trees import assemble, random_tree
+from thevopt.factor import storage
 from thevopt.factor.narrowing import narrowed
 from thevopt.kkt.matrix import Piece, TreeMatrix, saddle_entries
 from thevopt.kkt.thevenin import TheveninSolver
+from thevopt.methods.convex import passes
 from thevopt.native import library
 from thevopt.problem.batch import Entries, Values
 from thevopt.problem.block import Block
@@ -110,6 +112,14 @@ def test_random_trees(comm, unit):
         check_solves(random_tree(seed, quadratic=seed % 4 > 1), comm, seed)
 
 
+@pytest.mark.parametrize("density", [0.06, 0.15, 0.6])
+def test_every_shape_of_tile(comm, unit, density, monkeypatch):
+    monkeypatch.setattr(storage, "_CACHED_BYTES", 0)
+    for seed in (0, 2, 4, 6, 7):
+        root = random_tree(seed, [5], quadratic=seed == 4, largest=45, density=density)
+        check_solves(root, comm, seed)
+
+
 @pytest.mark.ranks(1, 2)
 def test_many_ports_on_few_unknowns(comm, unit):
     root = random_tree(4, [2, 18])
@@ -128,7 +138,9 @@ def test_many_ports_on_few_unknowns(comm, unit):
 
 
 @pytest.mark.ranks(1, 2)
-def test_the_method_runs_on_each_unit(comm, unit):
+@pytest.mark.parametrize("cached", [0, np.inf])
+def test_the_method_runs_on_each_unit(comm, unit, cached, monkeypatch):
+    monkeypatch.setattr(passes, "_CACHED_BYTES", cached)
     assert solve_and_compare(random_tree(2, [2, 9], quadratic=True), comm) == "optimal"
 
 

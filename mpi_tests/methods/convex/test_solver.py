@@ -9,6 +9,7 @@ from mpi_tests.problem.random_trees import assemble, random_tree
 from thevopt import Block, Problem
 from thevopt.methods.convex import is_convex, solver
 from thevopt.methods.convex.homogeneous import Homogeneous
+from thevopt.methods.convex.passes import Passes
 from thevopt.methods.convex.start import central_start
 
 
@@ -193,3 +194,31 @@ def test_convexity_is_that_of_the_sum(comm, cross, convex):
     tree = Problem(Block([0.0], hessian=[[4.0]]), blocks)._distribute(comm)
     assert is_convex(tree) == convex
     tree.close()
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_resuming_costs_at_most_one_iteration(seed, tmp_path):
+    problem = random_tree(seed, [12], largest=15).problem()
+    whole = thevopt.solve(problem)
+    thevopt.solve(problem, max_iterations=whole.iterations - 3, checkpoint=tmp_path)
+    resumed = thevopt.solve(problem, resume=tmp_path)
+    assert resumed.status == "optimal"
+    assert resumed.iterations <= whole.iterations + 1
+
+
+def test_an_updated_residual_is_the_true_one(monkeypatch):
+    update, errors = Passes.advance_and_assess, []
+
+    def compared(passes, *arguments):
+        state = update(passes, *arguments)
+        true = passes.form.matrix.multiply(passes.u) + passes.form.q
+        for section, sign in zip(passes.form.layout.sections, (1.0, -1.0), strict=False):
+            true[section] -= sign * passes.v[section]
+        errors.append(np.abs(passes.r - true).max() / max(state.largest))
+        return state
+
+    monkeypatch.setattr(Passes, "advance_and_assess", compared)
+    for seed in range(4):
+        thevopt.solve(random_tree(seed, [9], quadratic=seed > 1).problem())
+    assert len(errors) > 8
+    assert max(errors) < 1e-11

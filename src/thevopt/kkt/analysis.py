@@ -11,9 +11,6 @@ from thevopt.factor.symbolic import Plan, analyse
 from thevopt.kkt.cliques import own_cliques, sum_of, sums_at
 from thevopt.kkt.matrix import TreeMatrix
 
-#: The vectors of the matrix's size that an interior-point method keeps, with its temporaries.
-METHOD_VECTORS = 20
-
 
 @dataclass(frozen=True)
 class Estimate:
@@ -58,7 +55,8 @@ class Analysis:
 
     def estimate(self) -> Estimate:
         """Count what is still to be allocated: factors, equivalents and a method's vectors."""
-        total = 8 * METHOD_VECTORS * self._matrix.layout.size
+        vectors = self._matrix.vectors
+        total = 8 * vectors * self._matrix.layout.size
         total += sum(each.values.nbytes for level in self.sums for each in level)
         fixed = sum(each.values.nbytes for each in self.sums[0])
         flops, largest = 0.0, 0
@@ -66,7 +64,7 @@ class Analysis:
             part = self._matrix.parts[index]
             total += plan.memory(part)
             flops += plan.flops * part.tiling.count
-            one = 8 * (plan.work + plan.panel + plan.stored + METHOD_VECTORS * part.size)
+            one = 8 * (plan.work + plan.panel + plan.stored + vectors * part.size)
             if part.above is None:
                 fixed += one
             else:

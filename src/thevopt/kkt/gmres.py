@@ -9,7 +9,6 @@ import numpy as np
 
 from thevopt.arrays import Floats
 from thevopt.errors import InputError
-from thevopt.kkt.analysis import METHOD_VECTORS
 from thevopt.kkt.assembly import Assembly
 from thevopt.kkt.matrix import TreeMatrix
 from thevopt.kkt.preconditioners import PRECONDITIONERS, Preconditioner
@@ -183,5 +182,5 @@ def memory(matrix: TreeMatrix) -> int:
     """Return the bytes of the matrix, its copies and a short basis on this rank."""
     entries = sum(part.tiling.count * len(part.rows) for part in matrix.parts)
     return _BYTES_PER_ENTRY * entries + 8 * matrix.layout.size * (
-        METHOD_VECTORS + 2 * _SHORTEST_BASIS
+        matrix.vectors + 2 * _SHORTEST_BASIS
     )

@@ -59,8 +59,11 @@ class TreeMatrix:
         pieces: Sequence[Piece],
         weights: Sequence[Floats] | None = None,
         sections: int = 1,
+        vectors: int = 20,
     ) -> None:
         self.tree, self.comm = tree, tree.comm
+        #: How many vectors of this size its method holds at a time, for the memory estimate.
+        self.vectors = vectors
         self.layout = Layout(
             [
                 np.zeros(batch.size + len(p.extras), int) if p.sections is None else p.sections

@@ -33,6 +33,8 @@ from thevopt.problem.tree import Tree
 _LEAST_WEIGHT = 1e-3
 #: A side or a cost below this share of the largest is rounding, and says nothing about units.
 _NEGLIGIBLE = 1e-15
+#: `q`, the eight of `Passes`, and the best point. Only a hard problem's refinement takes more.
+_VECTORS = 10
 
 
 class StandardForm:
@@ -58,7 +60,7 @@ class StandardForm:
         ]
         self._owner_weights = _owner_weights(tree, self._weights)
         pieces = [self._piece(index) for index in range(len(tree.batches))]
-        self.matrix = TreeMatrix(tree, pieces, self._weights, sections=4)
+        self.matrix = TreeMatrix(tree, pieces, self._weights, sections=4, vectors=_VECTORS)
         self.layout = self.matrix.layout
         self.q = self.layout.zeros()
         self._fill_q()

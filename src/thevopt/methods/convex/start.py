@@ -17,6 +17,8 @@ _LOOSE_EQUATION, _LOOSE_VARIABLE = 1e-6, 1e-2
 _REMOTE = 100.0
 #: A warm start keeps at least this share of a cold one's complementarity, to be able to move.
 _WARM_SHARE = 1e-4
+#: The pairs of a checkpoint stay as they are while their products are within this factor of mu.
+_KEPT_SPREAD = 100.0
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,10 @@ def cold_start(form: StandardForm, kkt: KKTSolver) -> Start:
 
 
 def warm_start(form: StandardForm, u: Floats, mu: float | None = None) -> Start:
-    """Move an earlier point onto the central path, as far out as its errors require."""
+    """Move an earlier point onto the central path, as far out as its errors require.
+
+    `mu` is given for an iterate of this same problem, which need only be near the path.
+    """
     positive, inequality, free, equality = form.layout.sections
     weights, v = form.layout.weights(), form.matrix.multiply(u)
     v += form.q
@@ -92,12 +97,15 @@ def warm_start(form: StandardForm, u: Floats, mu: float | None = None) -> Start:
         error += weights[section] @ np.abs(v[section]) / size
     share = form.tree.comm.sum(error) / (form.pairs or 1.0)
     share = max(share, _WARM_SHARE) if mu is None else max(mu / (sizes[0] * sizes[1]), 0.1 * share)
+    spread = 1.0 if mu is None else _KEPT_SPREAD
     for section, (own, other) in ((positive, sizes), (inequality, sizes[::-1])):
-        # Keep the difference of each pair, and give it the product `share`.
-        difference = u[section] / own - v[section] / other
-        larger = 0.5 * (np.abs(difference) + np.sqrt(difference**2 + 4.0 * share))
-        u[section] = own * np.where(difference > 0, larger, share / larger)
-        v[section] = other * np.where(difference > 0, share / larger, larger)
+        a, b = u[section] / own, v[section] / other
+        # Keep the difference of each pair, and bring its product into a range around `share`.
+        product = np.clip(np.maximum(a, 0.0) * b, share / spread, share * spread)
+        product[np.minimum(a, b) <= 0.0] = share
+        larger = 0.5 * (np.abs(a - b) + np.sqrt((a - b) ** 2 + 4.0 * product))
+        u[section] = own * np.where(a > b, larger, product / larger)
+        v[section] = other * np.where(a > b, product / larger, larger)
     return Start(u, v, share * sizes[0] * sizes[1] if form.pairs else 0.0, sizes)
 
 
