@@ -11,6 +11,7 @@ HEADER = "kind,block,name,value,dual\n"
 _CHUNK_LINES = 1 << 14
 #: A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SEPARATORS = ',";\t\r\n'
 
 
 def solution_rows(parts: Iterable[BatchSolution]) -> Iterator[Rows]:
@@ -32,8 +33,8 @@ def csv_chunks(groups: Iterable[Rows], header: bool = True) -> Iterator[str]:
     quoted: dict[str, tuple[Sequence[str], list[str]]] = {}
     for rows in groups:
         if rows.kind not in quoted or quoted[rows.kind][0] is not rows.names:
-            quoted[rows.kind] = (rows.names, [text_cell(name) for name in rows.names])
-        names, lead = quoted[rows.kind][1], f"{rows.kind},{text_cell(rows.block)}"
+            quoted[rows.kind] = (rows.names, _text_cells(rows.names))
+        names, lead = quoted[rows.kind][1], f"{rows.kind},{_text_cell(rows.block)}"
         for first in range(0, len(names), _CHUNK_LINES):
             part = slice(first, first + _CHUNK_LINES)
             values = rows.values[part].tolist()
@@ -47,11 +48,19 @@ def csv_chunks(groups: Iterable[Rows], header: bool = True) -> Iterator[str]:
     yield "".join(lines)
 
 
-def text_cell(text: str) -> str:
+def _text_cells(names: Iterable[str]) -> list[str]:
+    """Look at all names at once, as few lists have one that needs care."""
+    cells = list(map(str, names))
+    joined = "\0" + "\0".join(cells)
+    marks = (*_SEPARATORS, *(f"\0{start}" for start in (" ", *_FORMULA_STARTS)))
+    return list(map(_text_cell, cells)) if any(mark in joined for mark in marks) else cells
+
+
+def _text_cell(text: str) -> str:
     """Write a name so that it stays one cell of text, in a spreadsheet too."""
     text = str(text)
     if text.lstrip(" ").startswith(_FORMULA_STARTS):
         text = "'" + text
-    if any(mark in text for mark in ',";\t\r\n'):
+    if any(mark in text for mark in _SEPARATORS):
         return '"' + text.replace('"', '""') + '"'
     return text
