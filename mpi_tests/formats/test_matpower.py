@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from mpi_tests.formats.mutation import mutated
 from mpi_tests.models.power_cases import BRANCH, BUS, COST, GEN, case_text, tables
 from thevopt.errors import InputError, InputWarning
-from thevopt.formats.matpower import read_case, write_case
+from thevopt.formats.matpower import read_case
+from thevopt.formats.matpower_writer import write_case
 
 CLEAN = case_text()
 #: The line on which a statement after the tables stands.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,24 +12,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thevopt.arrays import Flags, Floats, Integers
-from thevopt.errors import InputError, suggestion
+from thevopt.errors import InputError
 from thevopt.formats.equivalent_file import read_arrays, write_arrays
 from thevopt.formats.spice_writer import Terminals, write_subcircuit
 from thevopt.formats.text import PathLike
 from thevopt.models.checking import numbers
-from thevopt.models.quadratic import Quadratic
+from thevopt.models.equivalent_ports import (
+    PortValues,
+    per_port,
+    place_names,
+    port_indices,
+    port_names,
+)
+from thevopt.models.equivalent_uses import operating_point, stand_in
+from thevopt.models.quadratic import CONSISTENCY_TOLERANCE, Quadratic
 from thevopt.models.reduction import Probe, as_batch, closed_form, joined, probed
 from thevopt.problem.batch import Batch
 from thevopt.problem.block import Block, Lineage
 
 SPICE_SUFFIXES = (".sp", ".spice", ".cir", ".net", ".ckt", ".sub", ".lib", ".inc")
-#: Singular values of the equilibrated matrix below this fraction of the largest count as 0.
-_RANK_TOLERANCE = 1e-12
-#: A remainder below this fraction of the terms that it comes from is rounding error.
-_CONSISTENCY_TOLERANCE = 1e-8
-
-#: One number for all ports, one for each, or a mapping from some ports' names.
-PortValues = ArrayLike | Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Equivalent:
             raise InputError(f"{block.name or 'the block'} has no equivalent: {error}") from None
         places = np.concatenate([batch.port_variables[:, 1], batch.port_constraints[:, 1]])
         additive = np.arange(len(places)) >= len(batch.port_variables)
-        names = _place_names(places, additive)
+        names = place_names(places, additive)
         return cls._blank()._set(function, names, additive, places, float(batch.weights[0]))
 
     @classmethod
@@ -136,10 +136,10 @@ class Equivalent:
         """
         count = int(ports) if isinstance(ports, int | np.integer) else len(ports)
         names = port_names(None if isinstance(ports, int | np.integer) else ports, count)
-        steps = _per_port("step", step, names)
+        steps = per_port("step", step, names)
         if not steps.all():
             raise InputError("step must not be 0")
-        function = probed(solve, _per_port("around", around, names), steps, names)
+        function = probed(solve, per_port("around", around, names), steps, names)
         return cls._blank()._set(function, names)
 
     @classmethod
@@ -160,9 +160,9 @@ class Equivalent:
                         f"port '{name}' is a variable in one part and a sum in another"
                     )
         names = list(kinds)
-        kept = _indices(names if keep is None else port_names(keep, len(keep)), names)
+        kept = port_indices(names if keep is None else port_names(keep, len(keep)), names)
         additive = np.array([adds for adds, _ in kinds.values()], bool)
-        pieces = [(part._function, part.weight, _indices(part.ports, names)) for part in parts]
+        pieces = [(part._function, part.weight, port_indices(part.ports, names)) for part in parts]
         try:
             function = joined(pieces, additive, kept)
         except InputError as error:
@@ -185,13 +185,13 @@ class Equivalent:
             raise InputError(f"give one index for each of the {len(self.ports)} ports")
         additive = np.arange(len(places)) >= len(reads)
         places = places.astype(np.int64)
-        names = port_names(_place_names(places, additive), len(places))
+        names = port_names(place_names(places, additive), len(places))
         weight = self.weight if weight is None else float(numbers("weight", weight))
         return self._blank()._set(self._function, names, additive, places, weight)
 
     def renamed(self, names: Mapping[str, str]) -> Equivalent:
         """Rename some ports, to say where `combine` joins them."""
-        _indices(list(names), self.ports)
+        port_indices(list(names), self.ports)
         other = copy.copy(self)
         other.ports = tuple(port_names([names.get(p, p) for p in self.ports], len(self.ports)))
         other._terminals = None
@@ -215,7 +215,7 @@ class Equivalent:
             return np.zeros(len(self.ports))
         linear, pull = self._function.linear, self.matrix @ self.offset
         size = np.abs(linear).max(initial=0.0)
-        return np.where(np.abs(linear + pull) > _CONSISTENCY_TOLERANCE * size, linear + pull, 0.0)
+        return np.where(np.abs(linear + pull) > CONSISTENCY_TOLERANCE * size, linear + pull, 0.0)
 
     @property
     def constant(self) -> float:
@@ -250,19 +250,7 @@ class Equivalent:
 
     @cached_property
     def _inverse(self) -> tuple[Floats, int]:
-        """Return a generalised inverse that does not depend on the ports' units, and the rank."""
-        if not self.ports:
-            return self.matrix, 0
-        sizes = np.maximum(np.abs(self.matrix).max(axis=0), np.abs(self.matrix).max(axis=1))
-        # A row of rounding errors must not be scaled up into a port of its own.
-        real = sizes > np.finfo(float).eps * sizes.max()
-        scale = real / np.sqrt(np.where(real, sizes, 1.0))
-        if len(self._function.rows):
-            scale = np.ones(len(sizes))
-        left, singular, right = np.linalg.svd(scale[:, None] * self.matrix * scale)
-        rank = int(np.count_nonzero(singular > _RANK_TOLERANCE * singular[0]))
-        inverse = (right[:rank].T / singular[:rank]) @ left[:, :rank].T
-        return scale[:, None] * inverse * scale, rank
+        return self._function.inverse()
 
     def value(self, ports: PortValues) -> float:
         """Return the block's optimal value at these port values, without its weight."""
@@ -288,21 +276,9 @@ class Equivalent:
 
         A port that a mapping leaves out has no such load. A resistance of 0 is a short circuit.
         """
-        ohms = _per_port("resistance", resistance, self.ports, np.inf)
-        drawn = _per_port("current", current, self.ports)
-        closed = np.flatnonzero(np.isfinite(ohms))
-        rows, sides = self.restrictions
-        system = np.block(
-            [
-                [self.matrix[np.ix_(closed, closed)] + np.diag(ohms[closed]), rows[:, closed].T],
-                [rows[:, closed], np.zeros((len(rows), len(rows)))],
-            ]
-        )
-        rhs = (self.open_circuit_voltage - self.matrix @ drawn)[closed]
-        solution = _solved(system, np.concatenate([rhs, sides - rows @ drawn]))
-        drawn[closed] += solution[: len(closed)]
-        voltages = self.open_circuit_voltage - self.matrix @ drawn
-        return Operating(voltages - rows.T @ solution[len(closed) :], drawn)
+        ohms = per_port("resistance", resistance, self.ports, np.inf)
+        drawn = per_port("current", current, self.ports)
+        return Operating(*operating_point(self._function, ohms, drawn))
 
     def save(self, path: PathLike, *, interior: bool = True) -> None:
         """Write an archive for `load`, or a SPICE subcircuit if the name ends in `.sp`."""
@@ -346,11 +322,11 @@ class Equivalent:
         return Terminals(plus, [m or "0" for m in minus], self.matrix, self.open_circuit_voltage)
 
     def _feasible(self, ports: PortValues) -> Floats:
-        p = _per_port("ports", ports, self.ports)
+        p = per_port("ports", ports, self.ports)
         rows, sides = self._function.rows, self._function.sides
         miss = rows.T @ (rows @ p - sides)
         size = max(np.abs(p).max(initial=0.0), np.abs(sides).max(initial=0.0), 1.0)
-        wrong = np.flatnonzero(np.abs(miss) > 100 * _CONSISTENCY_TOLERANCE * size)
+        wrong = np.flatnonzero(np.abs(miss) > 100 * CONSISTENCY_TOLERANCE * size)
         if len(wrong):
             names = ", ".join(self.ports[index] for index in wrong[:8])
             raise InputError(
@@ -359,86 +335,6 @@ class Equivalent:
         return p
 
     def _batch(self, lineage: Lineage) -> Batch:
-        """Stand in a problem as a block whose variables are the port values."""
-        from scipy import sparse
-
-        function, count = self._function, len(self.ports)
-        sizes = np.where(self._additive, sum(lineage.constraints), sum(lineage.variables))
-        for port in np.flatnonzero((self._places >= sizes) | (self._places < 0)):
-            kind = "constraint" if self._additive[port] else "variable"
-            raise InputError(
-                f"port '{self.ports[port]}' of an equivalent stands for linking {kind} "
-                f"{self._places[port]}, but there are {sizes[port]}; attach it with at()"
-            )
-        skew = np.abs(function.matrix - function.matrix.T).max(initial=0.0)
-        if skew > _CONSISTENCY_TOLERANCE * np.abs(function.matrix).max(initial=0.0):
-            raise InputError("an unsymmetric equivalent is not a cost, so it cannot be a block")
-        shared, adding = np.flatnonzero(~self._additive), np.flatnonzero(self._additive)
-        sides = np.concatenate([np.zeros(len(shared)), function.sides])
-        reads = (-np.ones(len(shared)), (np.arange(len(shared)), self._places[shared]))
-        enters = (np.ones(len(adding)), (self._places[adding], adding))
-        return Block(
-            function.linear,
-            hessian=0.5 * (function.matrix + function.matrix.T),
-            constant=function.at_zero,
-            lower=-np.inf,
-            matrix=np.vstack([np.eye(count)[shared], function.rows]),
-            row_lower=sides,
-            row_upper=sides,
-            coupling=sparse.coo_matrix(reads, (len(sides), sum(lineage.variables))),
-            contribution=sparse.coo_matrix(enters, (sum(lineage.constraints), count)),
-            weight=self.weight,
-            variable_names=self.ports,
+        return stand_in(
+            self._function, self.ports, self._additive, self._places, self.weight, lineage
         )._batch(lineage)
-
-
-def _solved(system: Floats, rhs: Floats) -> Floats:
-    """Solve a load's equations. Shorts in parallel share their current equally."""
-    size = np.abs(rhs).max(initial=0.0)
-    try:
-        solution = np.linalg.solve(system, rhs)
-        if (np.abs(system) @ np.abs(solution)).max(
-            initial=0.0
-        ) * _RANK_TOLERANCE <= size and np.diag(system).all():
-            return solution
-    except np.linalg.LinAlgError:
-        pass
-    solution = np.linalg.lstsq(system, rhs, rcond=_RANK_TOLERANCE)[0]
-    if np.abs(system @ solution - rhs).max() > _CONSISTENCY_TOLERANCE * size:
-        raise InputError("this load shorts an ideal source, or draws a current that cannot flow")
-    return solution
-
-
-def _per_port(what: str, given: PortValues, ports: Sequence[str], default: float = 0.0) -> Floats:
-    values = np.full(len(ports), default)
-    if isinstance(given, Mapping):
-        values[_indices(list(given), ports)] = numbers(
-            what, list(given.values()), infinite=bool(default)
-        )
-        return values
-    values[:] = numbers(what, given, values.shape, infinite=bool(default))
-    return values
-
-
-def _indices(names: Sequence[str], ports: Sequence[str]) -> Integers:
-    index = {name: place for place, name in enumerate(ports)}
-    for name in names:
-        if name not in index:
-            raise InputError(f"there is no port '{name}'{suggestion(str(name), ports)}")
-    return np.array([index[name] for name in names], np.int64)
-
-
-def port_names(given: Sequence[str] | None, count: int) -> Sequence[str]:
-    """Check the names of some ports, or make them up."""
-    if given is None:
-        return [f"z{index}" for index in range(count)]
-    if isinstance(given, str) or len(given) != count:
-        raise InputError("give the ports as a list with one name for each")
-    for name, uses in Counter(given).most_common(1):
-        if uses > 1:
-            raise InputError(f"port '{name}' is given twice")
-    return [str(name) for name in given]
-
-
-def _place_names(places: Integers, additive: Flags) -> list[str]:
-    return [f"{'c' if adds else 'z'}{place}" for place, adds in zip(places, additive, strict=True)]

@@ -16,7 +16,8 @@ from thevopt.formats.netlist import GROUND
 from thevopt.formats.spice_writer import Terminals
 from thevopt.formats.text import quoted
 from thevopt.models.circuit_drop import DropMap
-from thevopt.models.equivalent import Equivalent, port_names
+from thevopt.models.equivalent import Equivalent
+from thevopt.models.equivalent_ports import port_names
 from thevopt.models.quadratic import Quadratic
 from thevopt.parallel.comm import Communicator
 from thevopt.parallel.threads import divided_cores

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from thevopt.arrays import Flags, Floats
-from thevopt.formats.matpower import Branch, Bus, Case, Gen, write_case
+from thevopt.formats.matpower import Branch, Bus, Case, Gen
+from thevopt.formats.matpower_writer import write_case
 from thevopt.models.power_area import Groups
 from thevopt.models.power_grid import Division, Grid
 from thevopt.models.power_limits import Record, binding_limits, violated_limits

@@ -21,6 +21,10 @@ _RESIDUAL_TOLERANCE = 1e-11
 _CURVATURE_TOLERANCE = 1e-8
 #: The weight of the constraints in the test for curvature on their null space.
 _CURVATURE_PENALTY = 1e6
+#: Singular values of the equilibrated matrix below this fraction of the largest count as 0.
+RANK_TOLERANCE = 1e-12
+#: A remainder below this fraction of the terms that it comes from is rounding error.
+CONSISTENCY_TOLERANCE = 1e-8
 _PROJECTION_STEPS = 4
 _REFINEMENT_STEPS = 8
 
@@ -40,6 +44,21 @@ class Quadratic:
     @staticmethod
     def free(matrix: Floats, linear: Floats, at_zero: float) -> Quadratic:
         return Quadratic(matrix, linear, at_zero, np.zeros((0, len(linear))), np.zeros(0))
+
+    def inverse(self) -> tuple[Floats, int]:
+        """Return a generalised inverse that does not depend on the ports' units, and the rank."""
+        if not len(self.linear):
+            return self.matrix, 0
+        sizes = np.maximum(np.abs(self.matrix).max(axis=0), np.abs(self.matrix).max(axis=1))
+        # A row of rounding errors must not be scaled up into a port of its own.
+        real = sizes > np.finfo(float).eps * sizes.max()
+        scale = real / np.sqrt(np.where(real, sizes, 1.0))
+        if len(self.rows):
+            scale = np.ones(len(sizes))
+        left, singular, right = np.linalg.svd(scale[:, None] * self.matrix * scale)
+        rank = int(np.count_nonzero(singular > RANK_TOLERANCE * singular[0]))
+        inverse = (right[:rank].T / singular[:rank]) @ left[:, :rank].T
+        return scale[:, None] * inverse * scale, rank
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from thevopt.arrays import Floats
 from thevopt.errors import InputError
 from thevopt.methods.monitor import Monitor
 from thevopt.methods.nonconvex.barrier import FIRST_BARRIER, Barrier
+from thevopt.methods.nonconvex.crossed import crossed_bounds, infeasible_result
 from thevopt.methods.nonconvex.descent import Descent, Step
 from thevopt.methods.nonconvex.flat import Evaluation, FlatProblem
 from thevopt.methods.nonconvex.program import DAMPING, Point, Program, Trial
@@ -60,9 +61,9 @@ def solve_nonconvex(
 ) -> Result:
     """Find a local minimum of a tree of any blocks. Collective."""
     flat = FlatProblem(tree)
-    if crossed := _crossed_bounds(flat):
+    if crossed := crossed_bounds(flat):
         monitor.note(crossed)
-        return _without_iterating(flat, crossed)
+        return infeasible_result(flat, crossed)
     guess = None if start is None else guess_from(flat, start._solution)
     with np.errstate(all="ignore"):
         x = flat.start if guess is None else guess.values
@@ -329,27 +330,3 @@ class _Solver:
             _solution=parts,
             _ray=ray,
         )
-
-
-def _crossed_bounds(flat: FlatProblem) -> str | None:
-    """Name the first variable or constraint whose bounds admit no value. Collective."""
-    found = None
-    for rows, lower, upper in (
-        (True, flat.row_lower, flat.row_upper),
-        (False, flat.lower, flat.upper),
-    ):
-        crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-        if crossed.any():
-            found = f"the bounds of {flat.name(int(crossed.argmax()), rows=rows)} cross"
-    return next(filter(None, flat.comm.allgather(found)), None)
-
-
-def _without_iterating(flat: FlatProblem, cause: str) -> Result:
-    x = np.nan_to_num(np.clip(flat.start, flat.lower, flat.upper), posinf=0.0, neginf=0.0)
-    with np.errstate(all="ignore"):
-        evaluation = flat.evaluate(x)
-        crossing = np.concatenate([flat.lower - flat.upper, flat.row_lower - flat.row_upper])
-    parts = solutions(flat, Guess(x, np.zeros(flat.n), np.zeros(flat.m)), evaluation)
-    objective, primal = flat.comm.sum(evaluation.objective), np.fmax.reduce(crossing, initial=0.0)
-    result = Result("infeasible", objective, 0, flat.comm.max(primal), 0.0, 0.0, "interior-point")
-    return replace(result, details={"crossed_bounds": cause}, _solution=parts)

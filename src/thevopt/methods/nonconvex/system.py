@@ -15,6 +15,7 @@ from thevopt.kkt.matrix import Piece, TreeMatrix, saddle_entries
 from thevopt.kkt.protocol import Inertia
 from thevopt.kkt.refinement import least_residual
 from thevopt.methods.nonconvex.program import Program
+from thevopt.native.vectors import weighted_dot
 from thevopt.problem.batch import Values
 from thevopt.problem.options import Options
 
@@ -168,12 +169,12 @@ class System:
         return solution, self._norm(residual) <= max(tolerance, _FAILED) * size
 
     def _norm(self, vector: Floats) -> float:
-        return math.sqrt(self._flat.comm.sum(np.dot(vector * self._metric, vector)))
+        return math.sqrt(self._flat.comm.sum(weighted_dot(self._metric, vector, vector)))
 
     def curvature(self, dx: Floats) -> float:
         """Return dx' H dx."""
         vector = self._packed(np.concatenate([dx, np.zeros(self._flat.m)]))
-        return self._flat.comm.sum(np.dot(vector * self._real, self._matrix.multiply(vector)))
+        return self._flat.comm.sum(weighted_dot(self._real, vector, self._matrix.multiply(vector)))
 
     def close(self) -> None:
         self.solver.close()
