@@ -9,7 +9,14 @@ from mpi_tests.models.linear_cases import angular, model_of, reducible, shuffled
 from thevopt.models.linear_blocks import MatrixCutter, owners, pattern_of
 from thevopt.partition import detection
 from thevopt.partition.detection import NO_STRUCTURE, RowNames, detect
-from thevopt.partition.graph import SEPARATOR, Graph, components, partition, separator_of
+from thevopt.partition.graph import (
+    SEPARATOR,
+    Graph,
+    components,
+    partition,
+    separated_halves,
+    separator_of,
+)
 from thevopt.problem.merging import merge
 
 
@@ -59,6 +66,17 @@ def test_a_separator_of_a_grid_is_short_balanced_and_repeatable():
     assert separator <= 1.25 * 79
     assert max(parts) <= 1.15 * min(parts)
     assert labels.tolist() == separator_of(graph, partition(graph, 4)).tolist()
+
+
+def test_two_grids_that_meet_in_five_hubs_are_separated_there():
+    tails, heads = grid_edges(20)
+    spokes = np.random.default_rng(0).integers(400, size=1000) + np.repeat([0, 400], 500)
+    graph = Graph.of_edges(
+        805, np.r_[tails, tails + 400, spokes], np.r_[heads, heads + 400, 800 + np.arange(1000) % 5]
+    )
+    labels = separated_halves(graph)
+    assert np.flatnonzero(labels == SEPARATOR).tolist() == list(range(800, 805))
+    assert np.bincount(labels + 1).tolist() == [5, 400, 400]
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(0, 0), (4, 0), (0, 3), (4, 3)])

@@ -20,6 +20,8 @@ _LEAST_RANKS_IF_DEFINITE, _LEAST_RANKS = 2, 4
 _COST_PER_TAIL_ENTRY = 80.0
 #: A tail is stored as a dense matrix, so its first column must be at least this full.
 _LEAST_DENSITY = 0.5
+#: Stopping at a tail slows the kernel by about this share of the whole factorisation.
+_LEAST_SAVING = 0.1
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def _tail_team(plans: Mapping[int, Plan], ranks: int) -> Team | None:
     alone = np.cumsum((heights**3 - (heights - widths) ** 3)[::-1])[::-1] / 6
     savings = alone - tails**3 / (6 * ranks) - _COST_PER_TAIL_ENTRY * tails**2 / 2
     savings[heights < _LEAST_DENSITY * tails] = 0.0
-    if not savings.max(initial=0.0) > 0.0:
+    if not savings.max(initial=0.0) > _LEAST_SAVING * plan.flops:
         return None
     return Team(list(range(ranks)), 0, 0, size, 0, plan.flops, 2, int(tails[savings.argmax()]))
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
 from thevopt.partition.dissection import nested
-from thevopt.partition.graph import SEPARATOR, Graph, consecutive, renumbered
+from thevopt.partition.graph import SEPARATOR, Graph, consecutive, packed, renumbered
 from thevopt.partition.names import indexed_parts
-from thevopt.partition.natural import natural_pieces, packed
+from thevopt.partition.natural import natural_pieces
 from thevopt.partition.pattern import Pattern, shrunk, without_strays
 from thevopt.partition.skeleton import dense_vertices, skeleton_of
 from thevopt.partition.structure import Structure, one_block, one_level
@@ -35,8 +35,9 @@ _TWINS = 200
 _PARALLEL_WORK = 20_000.0
 #: The most that the busiest rank may have, relative to the mean.
 _IMBALANCE = 1.2
-#: Up to so many ports per constraint a structure is useful.
-_FEW_PORTS = 0.1
+#: Ports per constraint: up to the first a structure is useful, and from the second a heavy master
+#: outweighs what the blocks share.
+_FEW_PORTS, _MANY_PORTS = 0.1, 0.25
 #: The multiply-adds of a dense factorisation that take as long as a unit of work.
 _FLOPS_PER_WORK = 400.0
 #: Ports per vertex: up to the first natural blocks need no rival, up to the second they may win.
@@ -88,9 +89,9 @@ def detect(
     return _judged(pattern, labels, origin, ranks)
 
 
-def _few(pattern: Pattern, ports: float) -> bool:
+def _per_constraint(pattern: Pattern, ports: float) -> float:
     coupled = np.count_nonzero(np.bincount(pattern.tails[pattern.heads < pattern.variables]))
-    return bool(ports <= _FEW_PORTS * max(pattern.constraints + coupled, 1))
+    return ports / max(pattern.constraints + coupled, 1)
 
 
 def _master_dominates(pattern: Pattern, ports: float) -> bool:
@@ -98,7 +99,8 @@ def _master_dominates(pattern: Pattern, ports: float) -> bool:
 
     Left as one block, such a problem's factor has a dense tail, which the ranks can share.
     """
-    return ports**3 / 6 > _FLOPS_PER_WORK * pattern.work.sum() and not _few(pattern, ports)
+    heavy = ports**3 / 6 > _FLOPS_PER_WORK * pattern.work.sum()
+    return heavy and _per_constraint(pattern, ports) > _MANY_PORTS
 
 
 def _joined(pattern: Pattern, pieces: Integers, ranks: int, blocks: int | None) -> Structure | None:
@@ -165,18 +167,28 @@ def _dissected(
     """Cut by METIS and by each index in the names, and return the cut with the fewest ports."""
     skeleton = skeleton_of(pattern, aside)
     best = skeleton.separated(skeleton.halved(parts), parts)
-    # A large master costs the cube of its size in each iteration, and cuts differ by a fifth.
+    # A large master costs the cube of its size in each iteration, and cuts differ by up to half.
     ports = pattern.ports(best)
-    if ports**3 > _SEARCH_COST * pattern.work.sum() and not _master_dominates(pattern, 0.8 * ports):
-        others = (skeleton.separated(skeleton.halved(parts, seed), parts) for seed in _SEEDS)
-        best = min([best, *others], key=pattern.ports)
+    if ports**3 > _SEARCH_COST * pattern.work.sum() and not _master_dominates(
+        pattern, ports / parts
+    ):
+        seeded = (skeleton.halved(parts, seed) for seed in _SEEDS)
+        guesses = seeded if parts % 2 else [skeleton.separated_first(parts)]
+        cuts = (skeleton.separated(guess, parts) for guess in guesses)
+        best = min(
+            [best, *(cut for cut in cuts if _balanced(pattern, cut, parts))], key=pattern.ports
+        )
     origin, limit = "graph partitioning", _PREFERENCE * pattern.ports(best)
     for guess in indexed_parts(skeleton, names.names, names.rows, parts) if names else ():
         labels = skeleton.separated(guess, parts)
-        loads, ports = pattern.loads(labels, parts), pattern.ports(labels)
-        if ports < limit and loads.min() > 0 and loads.max() <= _IMBALANCE * loads.mean():
+        if (ports := pattern.ports(labels)) < limit and _balanced(pattern, labels, parts):
             best, origin, limit = labels, "an index in the constraints' names", ports
     return renumbered(best), origin
+
+
+def _balanced(pattern: Pattern, labels: Integers, parts: int) -> bool:
+    loads = pattern.loads(labels, parts)
+    return bool(loads.min() > 0 and loads.max() <= _IMBALANCE * loads.mean())
 
 
 def _filled(pattern: Pattern, labels: Integers, blocks: int) -> Integers:
@@ -200,16 +212,14 @@ def _filled(pattern: Pattern, labels: Integers, blocks: int) -> Integers:
 
 def _judged(pattern: Pattern, labels: Integers, origin: str, ranks: int) -> Structure:
     """Keep a cut if it has few ports, or if it is the best way to use the ranks."""
-    loads, ports = pattern.loads(labels), pattern.ports(labels)
+    loads = pattern.loads(labels)
     if len(loads) < 2 or loads.max() > 0.8 * loads.sum():
         return one_block(pattern, NO_STRUCTURE)
-    if _few(pattern, ports):
-        return _nested(pattern, labels, origin)
-    if ranks > 1 and pattern.work.sum() > _PARALLEL_WORK and not _master_dominates(pattern, ports):
-        return _nested(pattern, labels, f"{NO_STRUCTURE}; dissected for {ranks} ranks")
-    return one_block(pattern, NO_STRUCTURE)
-
-
-def _nested(pattern: Pattern, labels: Integers, origin: str) -> Structure:
     tree = nested(labels, *pattern.border(labels), LARGE_MASTER)
-    return Structure(tuple(region.path for region in tree.regions), tree.home, origin)
+    structure = Structure(tuple(region.path for region in tree.regions), tree.home, origin)
+    if _per_constraint(pattern, pattern.ports(labels)) <= _FEW_PORTS:
+        return structure
+    parallel = ranks > 1 and pattern.work.sum() > _PARALLEL_WORK
+    if parallel and not _master_dominates(pattern, pattern.ports(structure.top_level())):
+        return replace(structure, origin=f"{NO_STRUCTURE}; dissected for {ranks} ranks")
+    return one_block(pattern, NO_STRUCTURE)

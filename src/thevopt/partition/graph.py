@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+import heapq
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,8 @@ from thevopt.arrays import Flags, Floats, Integers, noise
 SEPARATOR = -1
 #: METIS adds weights in integers that may have 32 bits, so their total is scaled to this.
 _WEIGHT_TOTAL = 2.0**27
+#: The most that METIS leaves on one side of a separator.
+_LARGER_HALF = 0.6
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,35 @@ def partition(
     return np.asarray(labels, dtype=np.int64)
 
 
+def separated_halves(graph: Graph) -> Integers:
+    """Label two sides and a `SEPARATOR`, which is sought for itself and not from a cut of edges.
+
+    That finds far smaller ones where degrees vary. pymetis offers it only within an ordering by
+    nested dissection, which ends with the separator.
+    """
+    import pymetis
+
+    index = pymetis.zero_copy_dtype()
+    _, turns = pymetis.nested_dissection(
+        pymetis.CSRAdjacency(graph.starts.astype(index), graph.neighbours.astype(index)),
+        vweights=_whole_numbers(graph.weights, index),
+    )
+    turns, (tails, heads) = np.asarray(turns), graph.edges()
+    weights = np.ones(graph.vertices) if graph.weights is None else graph.weights
+    latest = np.maximum(turns[tails], turns[heads])
+
+    def pieces(kept: int) -> tuple[Integers, Floats]:
+        labels = components(graph.vertices, tails[latest < kept], heads[latest < kept])
+        return labels, np.bincount(labels, weights * (turns < kept))
+
+    def too_large(kept: int) -> bool:
+        return bool(pieces(kept)[1].max() > _LARGER_HALF * weights.sum())
+
+    kept = bisect.bisect_left(range(graph.vertices + 1), True, key=too_large) - 1
+    labels, loads = pieces(kept)
+    return np.where(turns < kept, packed(loads, 2)[labels], SEPARATOR)
+
+
 def separator_of(graph: Graph, labels: Integers) -> Integers:
     """Return `labels` with `SEPARATOR` on a small set of vertices that covers the cut edges."""
     tails, heads = graph.edges()
@@ -164,6 +197,20 @@ def consecutive(weights: Floats, parts: int) -> Integers:
     """Label runs of neighbouring items so that the runs have about equal weight."""
     middles = (np.cumsum(weights) - 0.5 * weights) / (weights.sum() or 1.0)
     return np.minimum((middles * parts).astype(np.int64), parts - 1)
+
+
+def packed(loads: Floats, bins: int) -> Integers:
+    """Give each piece one of `bins` bins of about equal load, neighbours together if that does."""
+    runs = consecutive(loads, bins)
+    sums = np.bincount(runs, loads, bins)
+    if sums.min() > 0 and sums.max() <= 1.05 * loads.sum() / bins:
+        return runs
+    result, heap = np.empty(len(loads), np.int64), [(0.0, index) for index in range(bins)]
+    order = np.argsort(-loads, kind="stable")
+    for piece, load in zip(order.tolist(), loads[order].tolist(), strict=True):
+        total, result[piece] = lightest = heap[0]
+        heapq.heapreplace(heap, (total + load, lightest[1]))
+    return result
 
 
 def _whole_numbers(weights: Floats | None, index: np.dtype) -> Integers | None:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import heapq
 from collections.abc import Iterator
 
 import numpy as np
 
-from thevopt.arrays import Flags, Floats, Integers
-from thevopt.partition.graph import SEPARATOR, components, consecutive, renumbered
+from thevopt.arrays import Flags, Integers
+from thevopt.partition.graph import SEPARATOR, components, renumbered
 from thevopt.partition.pattern import Pattern, shrunk
 
 #: One component with more than this share of the work is the problem, not a block of it.
@@ -71,17 +70,3 @@ def _without_crumbs(pattern: Pattern, labels: Integers) -> Integers:
     if np.count_nonzero(~crumbs) < 2:
         return labels
     return renumbered(np.where(np.append(crumbs, True)[labels], SEPARATOR, labels))
-
-
-def packed(loads: Floats, bins: int) -> Integers:
-    """Give each piece one of `bins` bins of about equal load, neighbours together if that does."""
-    runs = consecutive(loads, bins)
-    sums = np.bincount(runs, loads, bins)
-    if sums.min() > 0 and sums.max() <= 1.05 * loads.sum() / bins:
-        return runs
-    result, heap = np.empty(len(loads), np.int64), [(0.0, index) for index in range(bins)]
-    order = np.argsort(-loads, kind="stable")
-    for piece, load in zip(order.tolist(), loads[order].tolist(), strict=True):
-        total, result[piece] = lightest = heap[0]
-        heapq.heapreplace(heap, (total + load, lightest[1]))
-    return result

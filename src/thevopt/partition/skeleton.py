@@ -7,7 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from thevopt.arrays import Flags, Floats, Integers
-from thevopt.partition.graph import SEPARATOR, Graph, consecutive, partition, separator_of
+from thevopt.partition.graph import (
+    SEPARATOR,
+    Graph,
+    consecutive,
+    partition,
+    separated_halves,
+    separator_of,
+)
 from thevopt.partition.pattern import Pattern, shrunk, without_strays
 
 #: A variable with at most this many entries never links. The factorisation eliminates such
@@ -31,6 +38,16 @@ class Skeleton:
     def halved(self, parts: int, seed: int = 0) -> Integers:
         """Label the graph's vertices by recursive bisection."""
         return partition(self.graph, parts, seed=seed, imbalance=0.05, halving=True)
+
+    def separated_first(self, parts: int) -> Integers:
+        """Like `halved`, for an even count, with more care for the first and largest separator."""
+        sides = separated_halves(self.graph)
+        labels = sides.copy()
+        for side in (0, 1):
+            members = np.flatnonzero(sides == side)
+            within = partition(self.graph.induced(members), parts // 2, halving=True)
+            labels[members] = side * (parts // 2) + within
+        return labels
 
     def separated(self, labels: Integers, parts: int) -> Integers:
         """Turn parts of the graph into parts of the pattern and one separator."""

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
 Method = Callable[[Tree, Options, Monitor, Result | None], Result]
 
-#: Postsolve and a second check cost about this share of a solve.
-LEAST_SAVING = 0.08
+#: Postsolve and a second check cost about a tenth of a solve, and the saving must exceed that.
+LEAST_SAVING = 0.11
 #: Presolve takes some milliseconds, so a smaller tree gains nothing.
 LEAST_UNKNOWNS = 50_000
 #: The blocks of each batch on which the saving is judged.
