@@ -1,18 +1,18 @@
 """Time thevopt on linear programs that come without blocks, beside HiGHS and Clarabel.
 
-    python -m benchmarks.linear                           the mps speed rows, all four peers
+    python -m benchmarks.linear               the speed rows and five small ones; about 6 minutes
     python -m benchmarks.linear pds-10 --peers highs-ipx highs-hipo
 
 Every solver's time starts when the file has been read, so thevopt's includes presolve, detection,
 postsolve and the check on the original. "Process" is thevopt from start to exit. A peer that
-fails, is wrong or runs out of time counts with the time limit.
+fails, is wrong or runs out of time counts with the time limit, so speed-ups over it are bounds.
 """
 
 from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,7 +29,12 @@ from benchmarks.harness import (
 from benchmarks.peers import Timing, time_peer
 
 INTERIOR = ("highs-ipx", "highs-hipo")
-PEERS = (*INTERIOR, "highs-simplex", "clarabel")
+SIMPLEX = "highs-simplex"
+PEERS = (*INTERIOR, SIMPLEX, "clarabel")
+#: Rows on which simplex is at its best. They count in no mean.
+SMALL = ("stocfor2", "ship12l", "osa-07", "pds-02", "ken-11")
+#: A run of thevopt also starts ranks and reads, so it may take this many times the limit.
+_PROCESS_ALLOWANCE = 3
 
 
 @dataclass(frozen=True)
@@ -58,8 +63,12 @@ class Outcome:
     def cell(self, peer: str) -> str:
         timing = self.peers[peer]
         if self.row.agrees(timing.status, timing.objective):
-            return figure(timing.seconds)
+            return _time(timing.seconds)
         return f"> {self.limit:g}" if timing.status == "time_limit" else "no answer"
+
+
+def _time(seconds: float) -> str:
+    return figure(seconds) if seconds >= 0.1 else f"{seconds:.3f}"
 
 
 def _is_right(row: Reference, run: Run) -> bool:
@@ -72,7 +81,8 @@ def _after_reading(run: Run) -> float:
 
 def measure(row: Reference, arguments: argparse.Namespace) -> Outcome:
     limit = arguments.time_limit
-    runs = [run_thevopt(row.arguments, arguments.ranks, limit) for _ in range(arguments.repeats)]
+    allowed = _PROCESS_ALLOWANCE * limit
+    runs = [run_thevopt(row.arguments, arguments.ranks, allowed) for _ in range(arguments.repeats)]
     wrong = [run for run in runs if not _is_right(row, run)]
     run = wrong[0] if wrong else sorted(runs, key=_after_reading)[len(runs) // 2]
     print(f"{row.name}: thevopt {run.json.get('seconds', run.stderr[-2000:])}", file=sys.stderr)
@@ -90,34 +100,47 @@ def report(outcomes: Sequence[Outcome], ranks: int) -> str:
         [
             f"`{outcome.row.name}`",
             *(f"{outcome.run.json.get(key, 0):,}" for key in ("blocks", "ports", "iterations")),
-            figure(outcome.run.seconds),
-            figure(outcome.seconds) if outcome.right else "wrong",
+            _time(outcome.run.seconds),
+            _time(outcome.seconds) if outcome.right else "wrong",
             *map(outcome.cell, peers),
         ]
         for outcome in outcomes
     ]
     columns = ["Problem", "Blocks", "Ports", "Iterations", "Process", "thevopt", *peers]
     lines = [table(columns, rows), "", f"Seconds, on {hardware()}. thevopt has {ranks} ranks."]
+    return "\n".join([*lines, *_means(outcomes, peers), *_simplex_wins(outcomes, peers)])
+
+
+def _means(outcomes: Sequence[Outcome], peers: Sequence[str]) -> Iterator[str]:
+    large = [outcome for outcome in outcomes if outcome.row.size == "speed"]
     rivals = {peer: [peer] for peer in peers}
     if set(INTERIOR) <= set(peers):
         rivals["the faster of HiGHS's interior-point solvers on each row"] = list(INTERIOR)
-    for title, group in rivals.items():
-        mean = geometric_mean(outcome.best(group) / outcome.seconds for outcome in outcomes)
-        lines.append(f"Speed-up in geometric mean over {title}: {figure(mean)}")
-    return "\n".join(lines)
+    for title, group in rivals.items() if large else ():
+        mean = geometric_mean(outcome.best(group) / outcome.seconds for outcome in large)
+        yield f"Speed-up in geometric mean on the speed rows over {title}: {figure(mean)}"
+
+
+def _simplex_wins(outcomes: Sequence[Outcome], peers: Sequence[str]) -> Iterator[str]:
+    if SIMPLEX in peers:
+        leads = {each.row.name: each.seconds / each.best([SIMPLEX]) for each in outcomes}
+        wins = [f"`{name}` ({lead:.1f} times)" for name, lead in leads.items() if lead > 1.0]
+        yield f"Simplex is faster on {', '.join(wins) or 'no row'}."
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("rows", nargs="*", help="names in references.csv; default: the speed rows")
+    parser.add_argument("rows", nargs="*", help="names in references.csv")
     parser.add_argument("--peers", nargs="*", default=PEERS, choices=PEERS)
     parser.add_argument("--ranks", "-n", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3, help="runs of thevopt; the median counts")
-    parser.add_argument("--time-limit", type=float, default=200.0, help="seconds for each solve")
+    parser.add_argument("--time-limit", type=float, default=20.0, help="seconds for each solve")
     arguments = parser.parse_args()
-    outcomes = [measure(row, arguments) for row in references("mps", "speed", arguments.rows)]
+    rows = references("mps", "speed", arguments.rows)
+    rows += [] if arguments.rows else references("mps", names=SMALL)
+    outcomes = [measure(row, arguments) for row in rows]
     print(report(outcomes, arguments.ranks))
     return 0 if all(outcome.right for outcome in outcomes) else 1
 
