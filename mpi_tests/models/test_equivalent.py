@@ -1,5 +1,6 @@
 """Equivalents of random blocks against dense solves of the blocks themselves."""
 
+import gzip
 from dataclasses import replace
 
 import numpy as np
@@ -237,3 +238,20 @@ def test_foreign_files_are_refused(tmp_path, change, message):
     path.write_bytes(whole[: len(whole) // 2])
     with pytest.raises(InputError, match="damaged"):
         Equivalent.load(path)
+
+
+def test_files_as_other_programs_name_and_store_them(tmp_path):
+    equivalent = Equivalent([[2.0, 1.0], [1.0, 2.0]], [1.0, 0.0], ports=["é", "Σ"])
+    equivalent.save(tmp_path / "côté 1.sp.gz")
+    assert b"\n.subckt " in gzip.decompress((tmp_path / "côté 1.sp.gz").read_bytes())
+    with pytest.raises(InputError, match="not compressed"):
+        equivalent.save(tmp_path / "e.npz.gz")
+    equivalent.save(tmp_path / "côté 1.NPZ")
+    with pytest.raises(InputError, match="read by 'thevopt equivalent'"):
+        thevopt.read(tmp_path / "côté 1.NPZ")
+    arrays = dict(np.load(tmp_path / "côté 1.NPZ"))
+    np.savez(tmp_path / "e.npz", **arrays | {"matrix": arrays["matrix"].astype(">f2")})
+    assert Equivalent.load(tmp_path / "e.npz").offset == pytest.approx([1.0, 0.0])
+    np.savez(tmp_path / "e.npz", **arrays | {"ports": ["a", "a"]})
+    with pytest.raises(InputError, match="two ports have the same name"):
+        Equivalent.load(tmp_path / "e.npz")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from thevopt.errors import InputError
 from thevopt.formats.archive import read_archive
-from thevopt.formats.text import PathLike, atomic_writer
+from thevopt.formats.text import PathLike, atomic_writer, plain_name
 
 VERSION = 1
 _VERSION_KEY = "thevopt_equivalent"
@@ -35,6 +36,8 @@ _TERMINALS = {
 
 
 def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    if plain_name(path) != Path(path):
+        raise InputError("a saved equivalent is not compressed; end its name in .npz", path)
     with atomic_writer(path, binary=True) as stream:
         np.savez(stream, **{_VERSION_KEY: VERSION, **arrays})
 
@@ -61,6 +64,10 @@ def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
             or (kind == "f" and not np.isfinite(array).all())
         ):
             raise InputError(f"is damaged: its array '{name}' is missing or malformed", path)
+        if kind == "f":
+            arrays[name] = array.astype(np.float64, copy=False)
+    if len(np.unique(arrays["ports"])) < len(arrays["ports"]):
+        raise InputError("is damaged: two ports have the same name", path)
     return arrays
 
 

@@ -241,6 +241,8 @@ def _expanded(path: PathLike) -> Iterator[bytes]:
 
 def _unpacked(raw: io.BufferedReader, limit: int, path: PathLike) -> Iterator[bytes]:
     head = raw.peek(16)
+    if head.startswith(b"PK\x03\x04") and Path(path).suffix.lower() == ".npz":
+        raise InputError("is not text; a saved equivalent is read by 'thevopt equivalent'", path)
     if kind := _OTHER_ARCHIVES.get(head[:4]):
         raise InputError(f"is a {kind} archive; unpack it, or use .gz, .bz2 or .xz", path)
     module = next((name for name, starts in _SIGNATURES.items() if head.startswith(starts)), None)

@@ -6,7 +6,6 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +14,7 @@ from thevopt.arrays import Flags, Floats, Integers
 from thevopt.errors import InputError
 from thevopt.formats.equivalent_file import read_arrays, write_arrays
 from thevopt.formats.spice_writer import Terminals, write_subcircuit
-from thevopt.formats.text import PathLike
+from thevopt.formats.text import PathLike, plain_name
 from thevopt.models.checking import numbers
 from thevopt.models.equivalent_ports import (
     PortValues,
@@ -282,7 +281,7 @@ class Equivalent:
 
     def save(self, path: PathLike, *, interior: bool = True) -> None:
         """Write an archive for `load`, or a SPICE subcircuit if the name ends in `.sp`."""
-        if Path(path).suffix.lower() in SPICE_SUFFIXES:
+        if plain_name(path).suffix.lower() in SPICE_SUFFIXES:
             write_subcircuit(path, self._terminals or self._terminals_by_name())
             return
         arrays = {**vars(self._function), "weight": self.weight, "places": self._places}
