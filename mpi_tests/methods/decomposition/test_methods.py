@@ -223,7 +223,6 @@ def test_methods_say_why_they_do_not_apply(comm):
             "one port, and there are 3",
         ),
         (newsvendor(), {"method": "dual", "master": "bisection"}, "there are 3 prices"),
-        (two_plants(), {"method": "rosen"}, "enters linking constraints"),
         (Problem(Block([1.0]), [saddle]), {"method": "rosen"}, "not linear in its own variables"),
     ]:
         with pytest.raises(thevopt.InputError, match=f"does not apply: .*{reason}"):
@@ -237,6 +236,9 @@ def test_methods_say_why_they_do_not_apply(comm):
         *(("lands", method) for method in ("dual", "prox", "rosen")),
         ("lands3-indep", "prox"),
         ("gap8_4", "dual"),
+        ("gap8_4", "rosen"),
+        ("pltexpa2-6", "rosen"),
+        pytest.param("4node-32", "rosen", marks=pytest.mark.long),
         *(
             pytest.param(name, "prox", marks=pytest.mark.long)
             for name in ("stormg2-27", "4node-32", "pltexpa2-16")

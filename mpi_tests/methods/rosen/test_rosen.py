@@ -5,8 +5,10 @@ import pytest
 
 import thevopt
 from benchmarks.rosen import Partitioned, run
+from mpi_tests.methods.decomposition.cases import linear_optimum
+from mpi_tests.problem.random_trees import random_tree
 from thevopt import Block, Problem
-from thevopt.methods.rosen import bfgs
+from thevopt.methods.rosen import bfgs, master
 
 
 def crossing(copies=1):
@@ -71,6 +73,47 @@ def test_random_problems_agree_with_ipopt(comm, degenerate):
         result = thevopt.solve(data.problem(), comm=comm, method="rosen", max_iterations=100)
         assert result.status == "optimal"
         assert result.objective == pytest.approx(ipopt_optimum(data), rel=1e-4)
+
+
+@pytest.mark.ranks(1, 3)
+def test_random_nested_lps_with_both_kinds_of_linking(comm):
+    for seed in (2, 19, 20, 22, 25):
+        tree = random_tree(seed, [[3], [2, 2], [5]][seed % 3])
+        result = thevopt.solve(tree.problem(), comm=comm, method="rosen", max_iterations=20)
+        assert (result.status, result.objective) == ("optimal", pytest.approx(linear_optimum(tree)))
+
+
+def test_a_nonlinear_block_in_a_linking_constraint():
+    """Minimise (y - 3)^2 - x with x <= 4 - y^2 / 4 and x + y <= 4.
+
+    On the line x = 4 - y the cost is least at y = 2.5, where the curved row is slack.
+    """
+    block = thevopt.NonlinearBlock(
+        [0.0],
+        objective=lambda v: -v[0],
+        gradient=lambda v: np.array([-1.0, 0.0]),
+        constraints=lambda v: [v[0] + v[1] ** 2 / 4, v[0]],
+        jacobian=lambda v: np.array([[1.0, v[1] / 2], [1.0, 0.0]]),
+        row_upper=[4.0],
+        reads=[0],
+        enters=[0],
+    )
+    root = Block([-6.0], hessian=[[2.0]], constant=9.0, matrix=[[1.0]], row_upper=4.0)
+    result = thevopt.solve(Problem(root, [block]), method="rosen")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-1.25))
+    assert [*result.root.values, *result.root.duals] == pytest.approx([2.5, -1.0], abs=1e-4)
+
+
+def test_the_simplex_method_stands_in_for_a_failing_qp_solver(monkeypatch):
+    class Failing(master.Engine):
+        def solve(self, batch, blocks=None):
+            return master.Points.empty(batch) if len(batch.hessian) else super().solve(batch)
+
+        insist = solve
+
+    monkeypatch.setattr(master, "Engine", Failing)
+    result = thevopt.solve(crossing(copies=3), method="rosen")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-8.25))
 
 
 def test_keeping_the_matrix_saves_iterations():

@@ -86,14 +86,18 @@ def run_circuit(
         if now.verdict != Verdict.SOLVED:
             return record.explain(now.verdict, "the root")
         residuals = _residuals(network, reply, now)
-        prober.observe(before, reply, now)
+        latest = prober.observe(before, reply, now)
         values, prices = wire.advance(values, prices, reply, now)
         exact = wire.kind != "prox" or accuracy <= max(0.1 * record.tol, FULL_ACCURACY)
         converged = exact and residuals.largest <= record.tol and _holds(record, reply, now)
         accuracy = _accuracy(min(residuals.largest, record.gap), accuracy)
         ending = record.log(
             converged,
-            **({} if network.convex else {"objective": network.tree.sense * residuals.objective}),
+            **(
+                latest
+                if network.convex
+                else {"objective": network.tree.sense * residuals.objective}
+            ),
             primal_residual=residuals.primal,
             dual_residual=residuals.dual,
         )
@@ -181,20 +185,24 @@ class _Prober:
         self._record, self._network, self._nets, self._wire = record, record.network, nets, wire
         self._mean = _Mean()
 
-    def observe(self, before: Settled | None, reply: Reply, now: Settled) -> None:
+    def observe(self, before: Settled | None, reply: Reply, now: Settled) -> dict[str, float]:
+        """Take in a step. Return, for the log, the function that a subgradient master follows."""
         record, kind = self._record, self._wire.kind
         if not self._network.convex:
-            return
+            return {}
+        hub, solved = np.nan, reply.worst == Verdict.SOLVED
         if before is not None and kind == "at_values":
-            record.offer_point(before.hub_cost, reply, before.hub_values)
+            record.offer_point(hub := before.hub_cost, reply, before.hub_values)
         if before is not None and kind == "at_prices":
-            record.offer_prices(self._hub_value(before), reply, before.hub_duals)
-        if reply.worst != Verdict.SOLVED:
-            return
-        if kind != "prox":
+            record.offer_prices(hub := self._hub_value(before), reply, before.hub_duals)
+        if solved and kind != "prox":
             self._mean.add(record.iterations + 1.0, reply.values, reply.prices)
-        if record.iterations % _PROBE_EVERY == _PROBE_EVERY - 1 or record.iterations == 0:
+        if solved and (
+            record.iterations % _PROBE_EVERY == _PROBE_EVERY - 1 or not record.iterations
+        ):
             self._probe(now if kind == "prox" else self._settled_mean())
+        latest = self._network.tree.sense * (hub + reply.total) if solved else np.nan
+        return {} if kind == "prox" else {"latest": latest}
 
     def _settled_mean(self) -> Settled:
         """Subgradient methods converge on the opposite side only in the mean."""

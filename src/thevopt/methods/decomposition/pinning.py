@@ -177,6 +177,21 @@ def _with_past(leaf: Batch, past: list[Batch]) -> Batch:
     )
 
 
+def with_sums(hub: Batch, rows: Integers) -> Batch:
+    """Add a free variable to each of these rows, which stands for terms of the blocks."""
+    wider = replace(
+        hub,
+        cost=Values.joined([hub.cost, constant(0.0, len(rows))]),
+        lower=Values.joined([hub.lower, constant(-np.inf, len(rows))]),
+        upper=Values.joined([hub.upper, constant(np.inf, len(rows))]),
+        matrix=Entries.joined(
+            [hub.matrix, diagonal(rows, hub.variables + np.arange(len(rows)), 1.0)]
+        ),
+        order=None,
+    )
+    return with_start(wider, hub.variables, np.zeros(len(rows)))
+
+
 def with_start(batch: Batch, arguments: int, start: Floats) -> Batch:
     """Fit a nonlinear batch to its added columns. Its functions read the first `arguments`."""
     if not isinstance(batch, NonlinearBatch):

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from thevopt.arrays import Floats
 from thevopt.methods.decomposition.network import Network
-from thevopt.methods.decomposition.pinning import with_start
-from thevopt.methods.decomposition.programs import constant, diagonal, objectives, product
+from thevopt.methods.decomposition.pinning import with_sums
+from thevopt.methods.decomposition.programs import objectives, product
 from thevopt.methods.decomposition.subsystem import Programs, Verdict
 from thevopt.parallel.timing import phase
-from thevopt.problem.batch import Batch, Entries, Values
+from thevopt.problem.batch import Batch
 from thevopt.problem.nonlinear import NonlinearBatch
 
 #: Averages of the blocks' solutions meet their common constraints this well, relative to size.
@@ -82,18 +82,7 @@ class _HubProx:
         hub, entered = network.hub.batch, network.constraints
         sums = hub.variables + np.arange(len(entered))
         self.pins = np.append(network.variables, sums)
-        self._batch = batch = with_start(
-            replace(
-                hub,
-                cost=Values.joined([hub.cost, constant(0.0, len(sums))]),
-                lower=Values.joined([hub.lower, constant(-np.inf, len(sums))]),
-                upper=Values.joined([hub.upper, constant(np.inf, len(sums))]),
-                matrix=Entries.joined([hub.matrix, diagonal(entered, sums, 1.0)]),
-                order=None,
-            ),
-            hub.variables,
-            np.zeros(len(sums)),
-        )
+        self._batch = batch = with_sums(hub, entered)
         self._programs = Programs(batch, self.pins)
         # A constraint on a sum alone is a bound on that sum.
         alone = ~np.isin(entered, hub.matrix.rows)

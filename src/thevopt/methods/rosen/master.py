@@ -9,16 +9,16 @@ Rank 0 solves it. Blocks add the bounds that its solution crosses, until it cros
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from thevopt.arrays import Floats
 from thevopt.methods.decomposition.engine import Engine
-from thevopt.methods.decomposition.programs import dense_entries, program
+from thevopt.methods.decomposition.programs import Points, dense_entries, program
 from thevopt.methods.rosen.patch import Patch
 from thevopt.parallel.comm import Communicator
-from thevopt.problem.batch import Entries, Values
+from thevopt.problem.batch import Batch, Entries, Values
 
 
 class MasterFailure(ArithmeticError):
@@ -37,6 +37,8 @@ class Local:
     jacobian: Entries
     #: The price of leaving a violated row of the hub violated.
     penalty: float
+    #: How far a linking variable may move in a master without curvature.
+    reach: float
 
 
 @dataclass(frozen=True)
@@ -131,14 +133,41 @@ def _solve_assembled(
         ),
         dense_entries(np.tril(local.hessian)),
     )
-    engine = Engine(1)
-    points = engine.solve(qp)
-    if not points.solved[0]:
-        points = engine.insist(qp, np.zeros(1, np.int64))
+    points = _minimum(qp, local, len(violated))
     values, duals = points.values[0], points.duals[0]
     slope = qp.cost.shared[: n + released] @ values[: n + released]
     step = Step(values[:n], slope, values[relaxed].sum(), duals[:m])
     return bool(points.solved[0]), step, values[n : n + released], duals[m:]
+
+
+def _minimum(qp: Batch, local: Local, violated: int) -> Points:
+    """Solve the QP. Without curvature, or where degeneracy defeats that, use the simplex method."""
+    if len(qp.hessian):
+        engine = Engine(1)
+        points = engine.solve(qp)
+        points = points if points.solved[0] else engine.insist(qp, np.zeros(1, np.int64))
+        if points.solved[0]:
+            return points
+    n = len(local.gradient)
+    points = _within_reach(replace(qp, hessian=Entries()), n, local.reach)
+    # Along the LP's direction, go as far as the curvature lets the cost fall.
+    here = np.where(np.arange(qp.variables) < qp.variables - violated, 0.0, qp.upper.shared)
+    move = points.values[0] - here
+    fall, bend = max(-qp.cost.shared @ move, 0.0), move[:n] @ local.hessian @ move[:n]
+    if bend > fall:
+        points.values[0] = here + move * fall / bend
+    return points
+
+
+def _within_reach(lp: Batch, n: int, reach: float) -> Points:
+    """Limit the first `n` variables, but only if need be: idle ones would go to their limits."""
+    for limit in (np.inf, reach):
+        lower, upper = lp.lower.row(0), lp.upper.row(0)
+        lower[:n][lower[:n] < -reach], upper[:n][upper[:n] > reach] = -limit, limit
+        points = Engine(1).solve(replace(lp, lower=Values(lower), upper=Values(upper)))
+        if points.solved[0] and np.abs(points.values[0, :n]).max(initial=0.0) <= reach:
+            break
+    return points
 
 
 def _counts(comm: Communicator, own: int) -> list[int]:

@@ -11,12 +11,16 @@ from thevopt.arrays import Floats
 from thevopt.methods.decomposition.conclusion import Assessment, assess
 from thevopt.methods.decomposition.hub import Hub
 from thevopt.methods.decomposition.programs import program
+from thevopt.methods.rosen.allocation import allocated
 from thevopt.methods.rosen.master import Local
 from thevopt.methods.rosen.patch import Patch
 from thevopt.methods.rosen.subproblems import Solved, Subproblems, Tangent
 from thevopt.problem.batch import Entries, Values
 from thevopt.problem.nonlinear import Terms, add_up
 from thevopt.problem.tree import Tree
+
+#: A step without curvature is at most this many times the size of the linking variables.
+_REACH = 100.0
 
 
 @dataclass(frozen=True)
@@ -46,15 +50,15 @@ class Partitioned:
 
     def __init__(self, tree: Tree) -> None:
         self.tree, self.comm, self.hub = tree, tree.comm, Hub(tree)
-        own = self.hub.batch
+        own, leaves = allocated(self.comm, self.hub, [tree.batches[k] for k in self.hub.leaves])
         self.lower, self.upper = own.lower.row(0), own.upper.row(0)
-        self.start = np.clip(self.hub.start, self.lower, self.upper)
+        self.start = np.pad(self.hub.start, (0, own.variables - len(self.hub.start)))
+        self.start = np.clip(self.start, self.lower, self.upper)
         if self.comm.rank > 0:
             none = np.zeros(0)
             own = program(0.0 * self.start, (self.lower, self.upper), (none, none), Entries())
         self._own, self._terms = own, Terms(own)
-        leaves = [tree.batches[index] for index in self.hub.leaves]
-        self.batches = [Subproblems(b, self.hub.ports(b)[0], self.start) for b in leaves]
+        self.batches = [Subproblems(batch, ports, self.start) for batch, ports in leaves]
         self.units = np.concatenate([np.zeros(0), *(each.units for each in self.batches)])
 
     def at(self, y: Floats, penalty: float) -> Point:
@@ -96,7 +100,9 @@ class Partitioned:
         jacobian = Entries(self._own.matrix.rows, self._own.matrix.columns, Values(at.hub_entries))
         room = self.lower - point.y, self.upper - point.y
         gradient = self.gradient(at, duals, None)
-        return Local(gradient, hessian, room, self._row_room(point.hub_rows), jacobian, penalty)
+        reach = _REACH * (1.0 + np.abs(point.y).max(initial=0.0))
+        row_room = self._row_room(point.hub_rows)
+        return Local(gradient, hessian, room, row_room, jacobian, penalty, reach)
 
     def bend(
         self, patches: Sequence[Patch], at: Derivatives, here: Point, there: Point
@@ -121,11 +127,11 @@ class Partitioned:
         }
         leaves = zip(hub.leaves, self.batches, point.parts, self._by_batch(duals), strict=True)
         for index, each, part, own in leaves:
-            batch = each.batch
+            batch = tree.batches[index]
             values = np.clip(np.zeros((batch.count, 1)), batch.lower.rows(), batch.upper.rows())
             for block, vertex in enumerate(part.vertices):
                 values[block] = vertex.unknowns[: batch.variables]
-            found[index] = values, each.units[:, None] * own
+            found[index] = values, each.units[:, None] * own[:, : batch.constraints]
         pairs = [found[index] for index in range(len(tree.batches))]
         return assess(tree, [pair[0] for pair in pairs], [pair[1] for pair in pairs])
 

@@ -35,6 +35,10 @@ _MOST_LINKING_VARIABLES = 2000
 _MARGIN = 0.01
 #: A relative decrease below this is lost in the tolerances of the LPs and of the master.
 _NOISE = 1e-9
+#: A crossing that gains less than this share of the objective has met a degenerate basis.
+_CREEP = 1e-2
+#: More unknowns are freed while they add this share to the gain.
+_WORTHWHILE = 0.1
 #: The share of the predicted decrease that a step must achieve.
 _ARMIJO = 1e-4
 _HALVINGS = 30
@@ -85,14 +89,8 @@ def solve_rosen(
 
 def _partition(tree: Tree) -> Partitioned:
     check_tree(tree, "rosen")
-    reasons = []
-    for batch, link in zip(tree.batches, tree.links, strict=True):
-        if isinstance(batch, BlackBoxBatch):
-            reasons.append(f"block {batch.block_name(0)} is a black box, which has no basis")
-        elif link.below is None and len(batch.port_constraints):
-            reasons.append(
-                f"block {batch.block_name(0)} enters linking constraints; only variables may link"
-            )
+    boxes = [batch for batch in tree.batches if isinstance(batch, BlackBoxBatch)]
+    reasons = [f"block {box.block_name(0)} is a black box, which has no basis" for box in boxes]
     refuse_any(tree, "rosen", reasons)
     problem = Partitioned(tree)
     curved = [each.batch for each in problem.batches if not each.is_linear(problem.start)]
@@ -101,8 +99,8 @@ def _partition(tree: Tree) -> Partitioned:
     if len(problem.start) > _MOST_LINKING_VARIABLES:
         raise NotApplicable(
             "rosen",
-            f"its dense master takes {_MOST_LINKING_VARIABLES:,} linking variables, "
-            f"and there are {len(problem.start):,}",
+            f"its dense master takes {_MOST_LINKING_VARIABLES:,} linking variables and terms in "
+            f"linking constraints, and there are {len(problem.start):,}",
         )
     return problem
 
@@ -113,7 +111,9 @@ class _Search:
     def __init__(self, problem: Partitioned, tol: float, keep_matrix: bool) -> None:
         self._problem, self._comm, self._tol, self._keep = problem, problem.comm, tol, keep_matrix
         self._nonlinear = is_nonlinear(problem.tree)
-        self._matrix = np.eye(len(problem.start))
+        curved = self._nonlinear or problem.tree.anywhere(lambda batch: len(batch.hessian) > 0)
+        #: The Hessian of a linear problem is known to be zero, and BFGS updates leave it so.
+        self._matrix = self._first_matrix = np.eye(len(problem.start)) * curved
         costs = [np.abs(each.cost).max(initial=0.0) for each in problem.batches]
         scale = 1.0 + self._comm.max(max(costs, default=0.0))
         #: The prices of a violation: in a block's LP, and of the hub's rows in the merit function.
@@ -169,17 +169,37 @@ class _Search:
     def _direction(self, local: Local, patches: Sequence[Patch]) -> Step:
         """Return the SQP step in this patch or, at its optimum, the step that crosses over."""
         comm, units = self._comm, self._problem.units
-        step, rounds = solve_master(comm, local, patches, units), 0
-        tolerance = _MARGIN * self._tol
-        while self._negligible(local, step):
-            if rounds == 1:
-                for patch in patches:
-                    patch.withdraw()
-            freed = [patch.release(tolerance, together=rounds == 0) for patch in patches]
-            if not comm.any(any(freed)) and rounds != 1:
-                return step
-            step, rounds = solve_master(comm, local, patches, units), rounds + 1
-        self.crossovers += rounds > 0
+        step = solve_master(comm, local, patches, units)
+        if not self._negligible(local, step):
+            return step
+        if not self._release(patches, together=True):
+            return step
+        step = solve_master(comm, local, patches, units)
+        if self._negligible(local, step) or self._creeping(step):
+            step = self._one_by_one(local, patches)
+        self.crossovers += not self._negligible(local, step)
+        return step
+
+    def _release(self, patches: Sequence[Patch], together: bool) -> bool:
+        freed = [patch.release(_MARGIN * self._tol, together) for patch in patches]
+        return self._comm.any(any(freed))
+
+    def _creeping(self, step: Step) -> bool:
+        return -step.slope < _CREEP * max(1.0, abs(self.point.objective))
+
+    def _one_by_one(self, local: Local, patches: Sequence[Patch]) -> Step:
+        """Free wrongly priced unknowns separately, until more of them add little to the step."""
+        comm, units = self._comm, self._problem.units
+        for patch in patches:
+            patch.withdraw()
+        self._release(patches, together=False)
+        step = solve_master(comm, local, patches, units)
+        while self._release(patches, together=False):
+            before, step = step, solve_master(comm, local, patches, units)
+            if step.slope > (1.0 + _WORTHWHILE) * before.slope and not self._negligible(
+                local, step
+            ):
+                break
         return step
 
     def _negligible(self, local: Local, step: Step) -> bool:
@@ -248,7 +268,7 @@ class _Search:
         self._matrix = bfgs.updated(self._matrix, moved.y - self.point.y, new - old)
         if self._comm.any(_other_bases(self.point, moved)):
             self.basis_changes += 1
-            self._matrix = self._matrix if self._keep else np.eye(len(moved.y))
+            self._matrix = self._matrix if self._keep else self._first_matrix
         worse = moved.worst > 1.0 + 2.0 * self.point.worst
         self.point = moved
         if worse and not self._nonlinear:
