@@ -38,7 +38,8 @@ _FRESH_FALL, _MOST_UPDATES = 100.0, 5
 class Mehrotra(Iterate):
     """The infeasible primal-dual method."""
 
-    _failed = False
+    #: Whether the last direction was worse than allowed, and whether it was useless.
+    _inexact = _failed = False
     #: Mu at the last residual that was computed afresh, and the updates since.
     _fresh, _updates = np.inf, 0
 
@@ -71,10 +72,12 @@ class Mehrotra(Iterate):
             if attempt:
                 self.reassess()
             kkt.factor(self.passes.diagonal)
-            step, excess = self.newton.refine(self._predict_and_correct(wanted), allowed)
+            step = self._predict_and_correct(wanted)
+            thorough = attempt > 0 or self._inexact or not self.form.pairs
+            step, excess = self.newton.refine(step, allowed, thorough=thorough)
             if excess <= _USELESS or (not self.form.pairs and excess < np.inf):
                 break
-        self._failed = excess > _USELESS
+        self._inexact, self._failed = excess > 1.0, excess > _USELESS
         return step
 
     def _predict_and_correct(self, wanted: Allowance) -> Step:

@@ -15,7 +15,8 @@ from thevopt.methods.convex.passes import Defect, Passes, Regularisation, Step
 _FIRST_SHARE, _LEAST_SHARE, _GREATEST_SHARE = 1e-12, 1e-22, 1e-6
 #: Regularisation adapts once an error reaches this share of what is allowed, by this factor.
 _WARNING, _ADAPTATION = 0.3, 30.0
-_KRYLOV_STEPS = 8
+#: At first few steps are taken, as a new factorisation with adapted regularisation costs less.
+_FIRST_KRYLOV_STEPS, _KRYLOV_STEPS = 2, 8
 #: The relative residuals asked of an iterative KKT solver, for a direction and for a correction.
 _DIRECTION_TOLERANCE, _CORRECTION_TOLERANCE = 1e-7, 1e-4
 
@@ -68,7 +69,7 @@ class Newton:
         self.solves += 1
         self.kkt.solve(vector, tolerance)
 
-    def refine(self, step: Step, allowed: Allowance) -> tuple[Step, float]:
+    def refine(self, step: Step, allowed: Allowance, *, thorough: bool) -> tuple[Step, float]:
         """Refine the direction, and return its new step and its excess over the allowance."""
         passes = self._passes
         defect = passes.defect(self._added)
@@ -76,6 +77,7 @@ class Newton:
         if self.kkt.approximate:
             return step, 0.0 if np.isfinite(excess) else excess
         self._adapt(defect, allowed)
+        steps = _KRYLOV_STEPS if thorough else _FIRST_KRYLOV_STEPS
         # A plain step needs no memory, and is mostly enough.
         for plain in (True, False):
             if not 1.0 < excess < np.inf:
@@ -83,14 +85,19 @@ class Newton:
             if plain:
                 self.solve(passes.cu, _CORRECTION_TOLERANCE)
             else:
-                passes.cu[:] = self.correction(passes.cu, allowed.attainable)
+                passes.cu[:] = self.correction(passes.cu, allowed.attainable, steps=steps)
             step = passes.complete_refined()
             passes.accept()
             excess = allowed.excess(passes.defect(self._added))
         return step, excess
 
     def correction(
-        self, residual: Floats, allowed: tuple[float, float], *, regularised: bool = False
+        self,
+        residual: Floats,
+        allowed: tuple[float, float],
+        *,
+        steps: int = _KRYLOV_STEPS,
+        regularised: bool = False,
     ) -> Floats:
         """Solve with the Newton matrix, to given errors in the constraints and in the costs."""
         passes, layout = self._passes, self._passes.form.layout
@@ -114,7 +121,7 @@ class Newton:
         def solve(vector: Floats) -> None:
             self.solve(vector, _CORRECTION_TOLERANCE)
 
-        return least_residual(multiply, solve, residual, metric, comm, enough, _KRYLOV_STEPS)
+        return least_residual(multiply, solve, residual, metric, comm, enough, steps)
 
     def _adapt(self, defect: Defect, allowed: Allowance) -> None:
         """Lower a regularisation whose own error is too large; raise one against rounding."""
