@@ -118,6 +118,7 @@ def test_every_shape_of_tile(comm, unit, density, monkeypatch):
     for seed in (0, 2, 4, 6, 7):
         root = random_tree(seed, [5], quadratic=seed == 4, largest=45, density=density)
         check_solves(root, comm, seed)
+    check_solves(random_tree(1, [2], largest=160, density=density / 2), comm, 1)
 
 
 @pytest.mark.ranks(1, 2)
@@ -163,7 +164,7 @@ def test_more_ranks_than_blocks(comm):
 
 
 def test_large_block_and_its_equivalent(comm, unit):
-    """A 3D grid is large enough for nested dissection and BLAS. One face is its ports."""
+    """A 3D grid is large enough for nested dissection and wide panels. One face is its ports."""
     side = 22
     line = scipy.sparse.diags([-1.0, 2.1, -1.0], [-1, 0, 1], (side, side))
     grid = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line).tocsr()

@@ -121,7 +121,7 @@ def _blas() -> Finding:
         advice = "it multiplies wrongly on this processor; upgrade it, or set OPENBLAS_CORETYPE"
         return Finding("BLAS", "broken", found, advice)
     if not loaded:
-        advice = "large blocks are much faster with OpenBLAS, MKL or BLIS"
+        advice = "shared factorisations are much faster with OpenBLAS, MKL or BLIS"
         return Finding("BLAS", "note", "no tuned BLAS is loaded", advice)
     return Finding("BLAS", "ok", found)
 

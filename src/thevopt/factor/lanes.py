@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import functools
-
 import numpy as np
 
 from thevopt.arrays import Floats, aligned_zeros
@@ -14,12 +11,9 @@ from thevopt.factor.protocol import Received, Sent
 from thevopt.factor.symbolic import Plan
 from thevopt.native.library import Record, kernel
 
-#: From this many multiply-adds per factorisation, BLAS repays the time that loading it takes.
-_BLAS_FLOPS = 2e7
-
 
 class LaneFactor:
-    """LDL' with static pivots: one block per vector lane, or one large block through BLAS."""
+    """LDL' with static pivots: one block per vector lane, or one block in bands of rows."""
 
     def __init__(
         self, part: Part, plan: Plan, received: Received | None = None, sent: Sent | None = None
@@ -51,9 +45,6 @@ class LaneFactor:
                 parent_places=sent.places,
                 parent_equivalents=sent.values,
             )
-        if width == 1 and plan.flops * part.tiling.count > _BLAS_FLOPS:
-            product = aligned_zeros(self._kernel.call("product_size"))
-            self._record.set(gemm=_blas("dgemm"), trsm=_blas("dtrsm"), product=product)
 
     def factor(self, diagonal: Floats, convex: bool) -> tuple[int, int]:
         if self._transform is not None:
@@ -77,15 +68,3 @@ class LaneFactor:
 
     def close(self) -> None:
         """Nothing to do: NumPy owns all the memory."""
-
-
-@functools.cache
-def _blas(name: str) -> int:
-    """Return the address of a routine in the BLAS that SciPy uses."""
-    from scipy.linalg import cython_blas
-
-    capsule = cython_blas.__pyx_capi__[name]
-    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    signature = label(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    return address(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)

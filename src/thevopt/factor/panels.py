@@ -11,7 +11,8 @@ from thevopt.arrays import Integers, ranges
 from thevopt.factor.ordering import Supernodes
 from thevopt.native.library import load
 
-#: Panel widths: lanes must keep a few rows in the first cache, and BLAS wants long products.
+#: Panel widths: lanes must keep a few rows in the first cache, and a single block a band of them.
+#: WIDEST_PANEL in native/panels.h is the second.
 _WIDEST_PANEL = {True: 24, False: 96}
 #: The multiply-adds that scattering one entry of an update costs, with lanes and without.
 _UPDATE_COST = {True: 3.0, False: 6.0}

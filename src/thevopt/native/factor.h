@@ -1,6 +1,7 @@
 /* The numeric factorisation: right-looking supernodal LDL' with static pivots. */
 
-/* Put the diagonal, the core's entries and the children's equivalents in `work`. */
+/* Put the diagonal, the core's entries and the children's equivalents in `work`.
+ * Panels that were stored have been cleared already. */
 INLINE void N(assemble)(const Frame *f, const Factor *c, i64 g, const double *diagonal,
                         const int varies)
 {
@@ -50,6 +51,7 @@ INLINE void N(subtract_pairs)(const Frame *f, T *work, const i64 *place, i64 fir
 INLINE void N(eliminate_simple)(const Frame *given, const Factor *c, T weight,
                                 N(Pivoting) *pivoting, const int varies)
 {
+    /* Local copies, which the stores to `work` cannot change. */
     const Frame *f = &(Frame){.shared = given->shared, .values = given->values};
     const i64 simple = c->simple, size = given->size, *starts = c->simple_starts;
     const i64 *place = c->pair_places;
@@ -64,8 +66,8 @@ INLINE void N(eliminate_simple)(const Frame *given, const Factor *c, T weight,
         const i64 rest = e < end && rows[end - 1] < size ? SHORT_COLUMN : 0;
         for (; end - e > rest; e++) {
             const T scaled = ENTRY(e) * (rows[e] < size ? inverse : weight * inverse);
-            _Pragma("GCC unroll 4") for (i64 other = e; other < end; other++)
-                work[*place++] -= scaled * ENTRY(other);
+#pragma GCC unroll 4
+            for (i64 other = e; other < end; other++) work[*place++] -= scaled * ENTRY(other);
         }
 #define CASE(n) case n: N(subtract_pairs)(f, work, place, e, inverse, n, varies); break;
         switch (end - e) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8) }
@@ -89,16 +91,16 @@ SEPARATE void N(begin_group)(const Frame *f, const Factor *c, i64 g, const doubl
     for (i64 k = c->simple; k < f->size; k++) magnitudes[k] = ABS(work[c->pivot_places[k]]);
 }
 
-/* Factor one panel, with BLAS for the rows below its top if that pays. */
-INLINE void N(divide)(const Factor *c, N(Panel) *p, N(Pivoting) *pivoting)
+/* Factor one panel, and the rows below its top in bands if that pays. */
+INLINE void N(divide)(N(Panel) *p, N(Pivoting) *pivoting)
 {
 #if W == 1
-    if (c->trsm && p->width >= BLAS_WIDTH && p->height > p->width) {
+    if (p->width >= BAND_WIDTH && p->height >= p->width + BAND_HEIGHT) {
         const i64 w = p->width;
         N(Panel) top = *p;
         top.own = top.height = w;
         N(factor_panel)(&top, pivoting);
-        divide_rows_by_blas(c, p->l, p->scaled, w, p->height);
+        divide_by_bands(p->l, p->scaled, w, p->height);
         for (i64 i = w; i < p->own; i++) {
             T magnitude = 0.0;
 #pragma omp simd reduction(+ : magnitude)
@@ -123,8 +125,8 @@ SEPARATE const i32 *N(update_later)(const Factor *c, const N(Panel) *p, const i3
         updates += 2 + u.height;
         j += u.breadth;
 #if W == 1
-        if (c->gemm && w >= BLAS_WIDTH && u.height * u.breadth * w >= BLAS_WORK) {
-            update_by_blas(c, u.target, u.places, u.columns, u.l, u.scaled, w, u.height, u.breadth);
+        if (w >= BAND_WIDTH && u.height >= BAND_HEIGHT && u.breadth > 2) {
+            update_by_bands(u.target, u.places, u.columns, u.l, u.scaled, w, u.height, u.breadth);
             continue;
         }
 #endif
@@ -168,7 +170,7 @@ static void N(factor)(const Frame *f, const Factor *c, const double *diagonal, i
             p.width = c->firsts[s + 1] - c->firsts[s];
             p.height = c->heights[s];
             p.own = c->own_heights[s];
-            N(divide)(c, &p, &pivoting);
+            N(divide)(&p, &pivoting);
             updates = N(update_later)(c, &p, updates);
             if (!c->stored) continue;
             N(keep)(c, store, c->kept_starts[s], c->kept_starts[s + 1]);

@@ -51,7 +51,6 @@ enum { KEPT_STRIP = 6 };
 #define BY_WIDTH(width, name) ((width) == 1 ? name##_single : name##_lanes)
 
 EXPORT i64 lanes(void) { return LANES; }
-EXPORT i64 product_size(void) { return PRODUCT_SIDE * PRODUCT_SIDE; }
 
 /* The widest vector unit that this processor has, in lanes. */
 EXPORT i64 supported_lanes(void)

@@ -63,8 +63,7 @@ typedef int32_t i32;
     F(i64 *, kept_starts) /* where each panel's values start in the store */                 \
     F(i64, strips) F(i32 *, strip_firsts) F(i64 *, strip_starts) F(i32 *, strip_rows)        \
     F(i64, streams) /* the store is too large for the caches */                              \
-    F(i64, keeps_border) /* 0: the port rows of L are dropped, and solves go through twice */ \
-    F(void *, gemm) F(void *, trsm) F(double *, product) /* BLAS, for width 1; may be null */
+    F(i64, keeps_border) /* 0: the port rows of L are dropped, and solves go through twice */
 
 /* A run of a flat vector: `groups` times `length` elements of one section and one batch. */
 #define SEGMENTS(F)                                                                          \

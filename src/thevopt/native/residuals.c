@@ -1,5 +1,5 @@
 /* Products and residuals on a batch as the user gave it, to check answers independently of the
- * lane kernel, its layout and its scaling. problem/products.py and residuals.py have the meaning. */
+ * lane kernel, its layout and its scaling. problem/products.py and residuals.py call them. */
 
 #include <math.h>
 #include <string.h>

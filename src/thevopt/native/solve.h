@@ -15,9 +15,11 @@ INLINE N(Solve) N(begin_solve)(const Frame *f, const Factor *c, i64 g, i64 halve
     return (N(Solve)){(T *)f->scratch, kept, (uintptr_t)(kept + c->stored), sizeof(T) / halves};
 }
 
-INLINE void N(look_ahead)(N(Solve) *s)
+/* Every value of the factor is read through this. */
+INLINE T N(read)(N(Solve) *s, const T *value)
 {
     if (W > 1) __builtin_prefetch((const void *)(s->ahead += s->stride), 0, 2);
+    return *value;
 }
 
 INLINE void N(forward_simple)(const Frame *f, const Factor *c, N(Solve) *s, const int varies)
@@ -26,8 +28,7 @@ INLINE void N(forward_simple)(const Frame *f, const Factor *c, N(Solve) *s, cons
     const i64 *starts = c->simple_starts;
     T *restrict t = s->t;
     for (i64 j = 0, e = 0; j < c->simple; j++) {
-        N(look_ahead)(s);
-        const T x = t[j] *= s->kept[j];
+        const T x = t[j] *= N(read)(s, s->kept + j);
         for (const i64 end = starts[j + 1]; e < end; e++) t[rows[e]] -= ENTRY(e) * x;
     }
 }
@@ -39,9 +40,8 @@ INLINE void N(backward_simple)(const Frame *f, const Factor *c, N(Solve) *s, con
     T *restrict t = s->t;
     for (i64 j = c->simple - 1; j >= 0; j--) {
         T sum = ZERO;
-        N(look_ahead)(s);
         for (i64 e = starts[j]; e < starts[j + 1]; e++) sum += ENTRY(e) * t[rows[e]];
-        t[j] -= s->kept[j] * sum;
+        t[j] -= N(read)(s, s->kept + j) * sum;
     }
 }
 
@@ -51,12 +51,12 @@ INLINE void N(forward_strip)(N(Solve) *s, const T *l, T *own, const i32 *rows, i
     T x[KEPT_STRIP];
     UNROLLED for (int r = 0; r < C; r++) {
         x[r] = own[r];
-        UNROLLED for (int k = 0; k < r; k++) x[r] -= *l++ * x[k], N(look_ahead)(s);
-        own[r] = x[r] * *l++, N(look_ahead)(s);
+        UNROLLED for (int k = 0; k < r; k++) x[r] -= N(read)(s, l++) * x[k];
+        own[r] = x[r] * N(read)(s, l++);
     }
     for (i64 i = 0; i < n; i++) {
         T value = s->t[rows[i]];
-        UNROLLED for (int k = 0; k < C; k++) value -= *l++ * x[k], N(look_ahead)(s);
+        UNROLLED for (int k = 0; k < C; k++) value -= N(read)(s, l++) * x[k];
         s->t[rows[i]] = value;
     }
 }
@@ -69,18 +69,21 @@ INLINE void N(backward_strip)(N(Solve) *s, const T *l, T *own, const i32 *rows, 
     /* The first rows were solved last, so the others need not wait for them. */
     for (i64 i = n - 1; i >= 0; i--) {
         const T value = s->t[rows[i]];
-        UNROLLED for (int k = C - 1; k >= 0; k--) x[k] -= below[i * C + k] * value, N(look_ahead)(s);
+        UNROLLED for (int k = C - 1; k >= 0; k--) x[k] -= N(read)(s, below + i * C + k) * value;
     }
     UNROLLED for (int r = C - 1; r >= 0; r--) {
-        own[r] = x[r], N(look_ahead)(s);
-        UNROLLED for (int k = 0; k < r; k++) x[k] -= l[r * (r + 1) / 2 + k] * x[r], N(look_ahead)(s);
+        own[r] = x[r];
+        UNROLLED for (int k = 0; k < r; k++) x[k] -= N(read)(s, l + r * (r + 1) / 2 + k) * x[r];
     }
 }
 
 INLINE void N(solve_core)(const Factor *c, N(Solve) *given, const int forward)
 {
 #if W == 1
-    if (!c->stored) return (forward ? forward_panels : backward_panels)(c, given->t);
+    if (!c->stored) {
+        (forward ? forward_panels : backward_panels)(c, given->t);
+        return;
+    }
 #endif
     N(Solve) s = *given;
     const i64 strips = c->strips, *starts = c->strip_starts;
@@ -91,10 +94,11 @@ INLINE void N(solve_core)(const Factor *c, N(Solve) *given, const int forward)
         const i64 w = firsts[k + 1] - firsts[k], n = starts[k + 1] - starts[k];
         const i64 length = w * (w + 1) / 2 + w * n;
         if (!forward) l -= length;
-#define CASE(C)                                                                  \
-    case C:                                                                      \
-        if (forward) N(forward_strip)(&s, l, s.t + firsts[k], rows + starts[k], n, C); \
-        else N(backward_strip)(&s, l, s.t + firsts[k], rows + starts[k], n, C);        \
+        T *own = s.t + firsts[k];
+#define CASE(C)                                                             \
+    case C:                                                                 \
+        if (forward) N(forward_strip)(&s, l, own, rows + starts[k], n, C);  \
+        else N(backward_strip)(&s, l, own, rows + starts[k], n, C);         \
         break;
         switch (w) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) }
 #undef CASE

@@ -12,6 +12,8 @@
 #define STRIP 3
 #define WIDE_CASES(call)
 #endif
+/* The rows of a tile: 4, or those of a strip's triangle. */
+#define ROWS (STRIP > 4 ? STRIP : 4)
 #define BY_COLUMNS(left, call)                 \
     switch ((left) < STRIP ? (left) : STRIP) { \
     WIDE_CASES(call)                           \
@@ -20,14 +22,16 @@
     default: call(1);                          \
     }
 /* The entries of a tile of R by C, or of its lower triangle. */
-#define EACH(r, k, R, C, lower)  \
-    UNROLLED for (int r = 0; r < (R); r++) UNROLLED for (int k = 0; k < (C); k++) if (!(lower) || k <= r)
+#define EACH(r, k, R, C, lower)            \
+    UNROLLED for (int r = 0; r < (R); r++) \
+        UNROLLED for (int k = 0; k < (C); k++) if (!(lower) || k <= r)
 
 /* sums -= l y', over the first `depth` columns of two panels of width w. */
-INLINE void N(subtract_products)(T sums[STRIP + 1][STRIP], const T *l, const T *y, i64 w, i64 depth,
+INLINE void N(subtract_products)(T sums[ROWS][STRIP], const T *l, const T *y, i64 w, i64 depth,
                                  const int R, const int C, const int lower)
 {
-    for (i64 m = 0; m < depth; m++) EACH(r, k, R, C, lower) sums[r][k] -= l[r * w + m] * y[k * w + m];
+    for (i64 m = 0; m < depth; m++)
+        EACH(r, k, R, C, lower) sums[r][k] -= l[r * w + m] * y[k * w + m];
 }
 
 /* A panel on its way to L, with the inverse pivots on its diagonal. `scaled` gets L D. */
@@ -44,7 +48,7 @@ typedef struct {
 
 /* Factor a strip's top square, and return its L D below the inverse pivots. */
 INLINE void N(factor_square)(const N(Panel) *p, i64 w, i64 j, N(Pivoting) *pivoting,
-                             T top[STRIP + 1][STRIP], const int C)
+                             T top[ROWS][STRIP], const int C)
 {
     T *l = p->l + j * w, *scaled = p->scaled + j * w, magnitudes[STRIP];
     const i64 first = p->rows[j];
@@ -63,10 +67,10 @@ INLINE void N(factor_square)(const N(Panel) *p, i64 w, i64 j, N(Pivoting) *pivot
 }
 
 /* Turn R rows of the strip at column j into rows of L. */
-INLINE void N(divide_tile)(const N(Panel) *p, i64 w, i64 i, i64 j, T top[STRIP + 1][STRIP],
+INLINE void N(divide_tile)(const N(Panel) *p, i64 w, i64 i, i64 j, T top[ROWS][STRIP],
                            const int R, const int C, const int ports)
 {
-    T *l = p->l + i * w, *scaled = p->scaled + i * w, sums[STRIP + 1][STRIP];
+    T *l = p->l + i * w, *scaled = p->scaled + i * w, sums[ROWS][STRIP];
     EACH(r, k, R, C, 0) sums[r][k] = l[r * w + j + k];
     N(subtract_products)(sums, l, p->scaled + j * w, w, j, R, C, 0);
     UNROLLED for (int r = 0; r < R; r++) {
@@ -84,7 +88,7 @@ INLINE void N(divide_tile)(const N(Panel) *p, i64 w, i64 i, i64 j, T top[STRIP +
 INLINE void N(factor_strip)(const N(Panel) *p, i64 w, i64 j, N(Pivoting) *pivoting, const int C,
                             const int first)
 {
-    T top[STRIP + 1][STRIP];
+    T top[ROWS][STRIP];
     N(factor_square)(p, w, j, pivoting, top, C);
     i64 i = j + C;
     if (!first) for (; i + 4 <= p->own; i += 4) N(divide_tile)(p, w, i, j, top, 4, C, 0);
@@ -122,8 +126,8 @@ typedef struct {
 INLINE void N(update_tile)(const N(Update) *u, const i64 *columns, i64 w, i64 i, i64 j,
                            const int R, const int C, const int lower)
 {
-    T sums[STRIP + 1][STRIP];
-    char *rows[STRIP + 1];
+    T sums[ROWS][STRIP];
+    char *rows[ROWS];
     UNROLLED for (int r = 0; r < R; r++) rows[r] = (char *)(u->target + u->places[i + r]);
     EACH(r, k, R, C, lower) sums[r][k] = *(T *)(rows[r] + columns[k]);
     N(subtract_products)(sums, u->l + i * w, u->scaled + j * w, w, w, R, C, lower);
@@ -183,5 +187,6 @@ INLINE void N(update_narrow)(const N(Update) *u, const int w)
 
 #undef BY_COLUMNS
 #undef EACH
+#undef ROWS
 #undef STRIP
 #undef WIDE_CASES
