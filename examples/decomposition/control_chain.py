@@ -38,9 +38,12 @@ lines = []
 for method in ("primal", "dual", "prox"):
     result, log = follow(problem, method=method)
     states.plot(result.root.values, marker=".", label=method)
-    gaps.semilogy(range(1, result.iterations + 1), log["gap"], label=method)
+    errors = log["gap"]
+    if method == "prox":
+        errors = np.maximum(log["primal_residual"], log["dual_residual"])
+    gaps.semilogy(range(1, result.iterations + 1), errors, label=method)
     lines.append(f"bound {log['bound'][-1]:.6f} optimum {optimum:.6f} cost {result.objective:.6f}")
 states.set(xlabel="time", ylabel="state")
-gaps.set(xlabel="iteration", ylabel="gap")
+gaps.set(xlabel="iteration", ylabel="gap, or for prox the larger residual")
 gaps.legend()
 finish(result, figure, "control_chain.svg", *lines)

@@ -27,7 +27,7 @@ def example(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("shared_resources", 0.02), ("complicating_variable", 1e-3), ("control_chain", 1e-2)],
+    [("shared_resources", 0.02), ("complicating_variable", 1e-3), ("control_chain", 1e-2), ("image_strip", 1e-3)],
 )
 def test_the_notes_examples_bracket_the_optimum(example, name, tolerance):
     lines = re.findall(r"bound (\S+) optimum (\S+) cost (\S+)", example(name))
@@ -46,16 +46,16 @@ def test_momentum_takes_fewer_iterations(example):
 
 def test_compare(run, reference, tmp_path):
     pytest.importorskip("matplotlib")
-    row, plot = reference("gap8_4"), tmp_path / "plot.svg"
+    row, plot = reference("lands"), tmp_path / "plot.svg"
     done = run(
-        "compare", *row.arguments, "--max-iterations", "8", "--json", "--plot", plot, ranks=2
+        "compare", *row.arguments, "--max-iterations", "3", "--json", "--plot", plot, ranks=2
     )
     trials = {trial["method"]: trial for trial in done.json["methods"]}
     assert list(trials) == list(METHODS)
-    assert "linking constraints" in trials.pop("rosen")["reason"]
+    assert trials["rosen"]["objective"] == pytest.approx(row.objective)
     for name, trial in trials.items():
         assert trial["bytes"] > 0
-        assert trial["history"][-1][0] == trial["iterations"] <= 8
+        assert trial["history"][-1][0] == trial["iterations"] <= 3
         assert name in done.stderr
     assert "bytes exchanged" in done.stderr
     assert "<svg" in plot.read_text()
