@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import minimize
+from scipy.optimize import minimize, rosen, rosen_der
 
 import thevopt
 from thevopt import Block, NonlinearBlock, Problem
@@ -221,3 +221,13 @@ def test_parallel_planes_are_infeasible_in_any_units(cost, first, second):
     result = thevopt.solve(Problem(block), max_iterations=100)
     assert result.status == "infeasible"
     assert 1.0 - 1e-6 <= result.root.values.sum() <= 2.0 + 1e-6
+
+
+def test_bounds_that_stand_for_none_do_not_throw_the_start_away():
+    functions = {"objective": rosen, "gradient": rosen_der}
+    free, boxed = (
+        thevopt.solve(Problem(NonlinearBlock([23.0, 12.0], **functions, **bounds)))
+        for bounds in ({}, {"lower": [-1e10, -1.5], "upper": 1e10})
+    )
+    assert boxed.root.values == pytest.approx([1.0, 1.0], abs=1e-5)
+    assert boxed.iterations < 2 * free.iterations

@@ -19,6 +19,9 @@ from thevopt.methods.nonconvex.system import System
 COLD_PUSH, _WARM_PUSH = 1e-2, 1e-9
 #: lambda_max of Section 3.6: a larger estimate of the multipliers is discarded.
 _LARGEST_ESTIMATE = 1000.0
+#: The most that a gap times its multiplier starts at. A bound of 1e10 that stands for none would
+#: otherwise set the barrier parameter, and the first step would throw the start away.
+_LARGEST_PRODUCT = 1e4
 #: Inequalities are widened by this share of the tolerance.
 _RELAXATION = 0.1
 
@@ -64,7 +67,7 @@ def interior_point(program: Program, x: Floats, push: float, guess: Guess | None
     slacks = (program.scales * evaluation.rows)[program.extra_rows]
     w = np.concatenate([x, pushed_inside(slacks, program.lower[n:], program.upper[n:], push)])
     gaps = np.maximum(program.gaps_of(w), np.finfo(float).eps * np.abs(w[program.places]))
-    y, z = np.zeros(flat.m), np.ones(len(gaps))
+    y, z = np.zeros(flat.m), np.minimum(1.0, _LARGEST_PRODUCT / gaps)
     if guess is not None:
         np.divide(-program.factor * guess.duals, program.scales, y, where=program.scales > 0.0)
         forces = np.concatenate([program.factor * guess.reduced_costs, -y[program.extra_rows]])
