@@ -231,3 +231,25 @@ def test_bounds_that_stand_for_none_do_not_throw_the_start_away():
     )
     assert boxed.root.values == pytest.approx([1.0, 1.0], abs=1e-5)
     assert boxed.iterations < 2 * free.iterations
+
+
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_slope_below_the_tolerance_is_followed(comm, power):
+    watts = NonlinearBlock(
+        [0.0],
+        objective=lambda v: (v[0] / 1e9 - 1.0) ** power,
+        gradient=lambda v: power * (v / 1e9 - 1.0) ** (power - 1) / 1e9,
+        hessian=lambda v, f, _: [
+            [f * power * (power - 1) * (v[0] / 1e9 - 1) ** (power - 2) / 1e18]
+        ],
+    )
+    result = thevopt.solve(Problem(blocks=[watts, watts]))
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(0.0, abs=1e-5)
+
+
+def test_an_objective_that_falls_ever_more_slowly_has_no_optimum():
+    block = NonlinearBlock([1.0], objective=lambda v: -np.log(v[0]), gradient=lambda v: -1 / v)
+    result = thevopt.solve(Problem(block), max_iterations=40)
+    assert (result.status, result.iterations) == ("iteration_limit", 40)

@@ -97,6 +97,9 @@ class _Solver:
         self.limit = _ITERATIONS if options.max_iterations is None else options.max_iterations
         self.iteration = self.restorations = self.restarts = self.escapes = self.idle = 0
         self.ray: Floats | None = None
+        #: The monitor's reason to stop, and the objective's change, at the latest iteration.
+        self.stop: Status | None = None
+        self.change = 0.0
         self.least_error = np.inf
         #: The least violation at which a restoration ended, and how many in a row fell short of it.
         self.least_restored, self.relapses = np.inf, 0
@@ -122,22 +125,38 @@ class _Solver:
 
     def run(self) -> Result:
         status = self.converge()
-        while status == "optimal" and self.leave_saddle(self.descent):
-            found = self.best
-            margin = _NEARLY * self.tolerance * (1.0 + abs(found.quality.objective))
-            status = self.converge()
-            gained = self.best.quality.objective < found.quality.objective - margin
-            if status == "numerical_failure" or (status == "optimal" and not gained):
-                self.best = self.best if gained else found
-                return self.result(status if gained else "optimal")
+        while status == "optimal" and (self.leave_saddle(self.descent) or self.step_on()):
+            found, status = self.best, self.converge()
+            gained = self.best.quality.objective < found.quality.objective - self.margin()
+            if not gained and status in ("optimal", "numerical_failure"):
+                self.best = found
+                return self.result("optimal")
+            if status == "optimal" and self.stop:
+                return self.result(self.stop)
         return self.result(status)
+
+    def margin(self) -> float:
+        """Return the least change of the objective that counts."""
+        return _NEARLY * self.tolerance * (1.0 + abs(self.best.quality.objective))
+
+    def step_on(self) -> bool:
+        """Take another step from a point within the tolerance, unless the objective has settled.
+
+        A variable in very small units has a slope below any tolerance, far from its optimum.
+        """
+        if self.stop or (self.descent.last.length and self.change <= self.margin()):
+            return False
+        moved = self.descent.iterate(self.least_mu())
+        self.iteration += moved
+        return moved
 
     def converge(self) -> Status:
         self.idle, self.least_error = 0, np.inf
         while True:
             previous = self.latest
-            stop = self.report(self.polished(self.candidate(self.descent.point)), self.descent)
-            if status := self.verdict(previous) or stop:
+            self.stop = self.report(self.polished(self.candidate(self.descent.point)), self.descent)
+            self.change = abs(self.latest.quality.objective - previous.quality.objective)
+            if status := self.verdict(previous) or self.stop:
                 return status
             self.iteration += 1
             stalled = self.idle > _PATIENCE or self.descent.struggling(self.latest.quality.primal)
@@ -200,9 +219,7 @@ class _Solver:
             )
             return "unbounded"
         error = max(quality.primal, quality.dual, quality.gap)
-        change = abs(quality.objective - previous.quality.objective) / (
-            1.0 + abs(quality.objective)
-        )
+        change = self.change / (1.0 + abs(quality.objective))
         self.idle = self.idle + 1 if change < _HARDLY and error > 0.99 * self.least_error else 0
         self.least_error = min(self.least_error, error) if change < _HARDLY else error
         if self.idle > _PATIENCE and quality.primal <= _NEARLY * self.tolerance:
