@@ -26,6 +26,7 @@ CHECKPOINTS = {
     "dual-subgradient": "shop.sto --method dual --master subgradient --step 1",
     "prox": "shop.sto --method prox",
     "momentum": "shop.sto --method prox --momentum",
+    "relaxation": "line.m --method dual",
     "rosen": "shop.sto --method rosen",
 }
 SAVED_AT = 1

@@ -27,7 +27,12 @@ def example(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("name", "tolerance"),
-    [("shared_resources", 0.02), ("complicating_variable", 1e-3), ("control_chain", 1e-2), ("image_strip", 1e-3)],
+    [
+        ("shared_resources", 0.02),
+        ("complicating_variable", 1e-3),
+        ("control_chain", 1e-2),
+        ("image_strip", 1e-3),
+    ],
 )
 def test_the_notes_examples_bracket_the_optimum(example, name, tolerance):
     lines = re.findall(r"bound (\S+) optimum (\S+) cost (\S+)", example(name))

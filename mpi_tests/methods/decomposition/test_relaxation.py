@@ -72,6 +72,21 @@ def test_a_checkpoint_resumes_on_another_rank_count(comm, shared_path):
         assert (result.status, result.objective) == ("optimal", pytest.approx(optimum, rel=1e-4))
 
 
+def test_an_area_without_a_solution_is_not_called_optimal():
+    impossible = thevopt.NonlinearBlock(
+        [1.0],
+        objective=lambda v: v[0] + v[1] ** 2,
+        gradient=lambda v: np.array([1.0, 2 * v[1]]),
+        constraints=lambda v: [v[0] ** 2],
+        jacobian=lambda v: np.array([[2 * v[0], 0.0]]),
+        row_upper=[-1.0],
+        reads=[0],
+    )
+    result = thevopt.solve(thevopt.Problem(thevopt.Block([1.0]), [impossible]), method="dual")
+    assert result.status == "numerical_failure"
+    assert result.primal_residual > 0.1
+
+
 def test_mixing_solves_a_linear_map_that_diverges():
     matrix, side = np.array([[0.0, 1.1, 0.0], [-1.1, 0.0, 0.0], [0.0, 0.3, 0.5]]), np.ones(3)
     mixer, point = Anderson(Communicator(), memory=5), np.zeros(3)

@@ -32,7 +32,7 @@ class Anderson:
         `weights` bring the entries to one unit.
         """
         residual = weights * (image - point)
-        size = np.sqrt(self._comm.sum(residual @ residual))
+        size = np.sqrt(self._comm.sum(float(residual @ residual)))
         if len(self._images) > 1 and size > _SETBACK * self._size:
             plain = self._images[-1]
             self.forget()

@@ -45,9 +45,9 @@ class Areas:
             batch = tree.batches[index]
             table = length + np.arange(batch.count * batch.size).reshape(batch.count, batch.size)
             self._tables[index], length = table, length + table.size
-            for block, ports in enumerate(zip(*hub.ports(batch), strict=True)):
-                member = Member(batch.subset(np.array([block])), *ports)
-                self._leaves.append(_Leaf(member, *np.split(table[block], [batch.variables])))
+            for row, ports in enumerate(zip(*hub.ports(batch), strict=True)):
+                member = Member(batch.subset(np.array([row])), *ports)
+                self._leaves.append(_Leaf(member, *np.split(table[row], [batch.variables])))
         none = np.zeros(0, np.int64)
         self._all = [*self._leaves, _Leaf(hub_member(comm, hub.batch), none, none)]
         self._expansions = Expansions(comm, [leaf.member for leaf in self._all], hub.batch)
@@ -157,9 +157,10 @@ class Areas:
         ]
         return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
-    def state(self, point: Floats) -> State:
+    def state(self, point: Floats, stiffenings: int) -> State:
         values, duals = self._by_batch(point)
-        return State({"values": values, "duals": duals}, {"hub": point[: self._size]})
+        shared = {"hub": point[: self._size], "stiffenings": stiffenings}
+        return State({"values": values, "duals": duals}, shared)
 
     def restored(self, saved: State) -> Floats:
         point = self._start.copy()

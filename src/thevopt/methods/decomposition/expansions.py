@@ -101,7 +101,7 @@ class Expansions:
             vector, np.cumsum([self._m, self._n, len(self._keys[0])])
         )
         jacobian, hessian = (
-            Entries(*np.divmod(keys, self._n), Values(values))
+            Entries(keys // self._n, keys % self._n, Values(values))
             for keys, values in zip(self._keys, entries, strict=True)
         )
         return Expansion(rows, gradient, jacobian, hessian)

@@ -45,7 +45,9 @@ class Hub:
         root = tree.batches[0] if tree.comm.rank == 0 else None
         if isinstance(root, NonlinearBatch) and len(self.seats) == 1:
             self.batch, self.start = root, root.start
-        self.start, self.root_units = tree.comm.share((self.start, root and users_units(root)))
+        self.start = tree.comm.share(self.start)
+        #: The factors from the root's variables, and from its rows, to those in a result.
+        self.root_units = tree.comm.share([] if root is None else users_units(root))
 
     def ancestors(self, batch: Batch) -> list[list[Seat]]:
         """Return each block's ancestors, the root first."""

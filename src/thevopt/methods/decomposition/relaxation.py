@@ -58,14 +58,20 @@ def _iterate(
 ) -> tuple[Status, Assessment, int]:
     assert options.tol is not None and options.max_iterations is not None
     tree, count, stiffenings = areas.tree, 0, 0
-    if saved := monitor.resume(tree, lambda: areas.state(point)):
+    if saved := monitor.resume(tree, lambda: areas.state(point, stiffenings)):
         point, count = areas.restored(saved), saved.iteration
+        stiffenings = int(saved.shared["stiffenings"])
     first_step, rule = options.step or areas.price, STEP_RULES[options.step_rule or "constant"]
     mixer, weights = Anderson(tree.comm, _MEMORY), areas.weights()
     best, least, improved = areas.assess(point), np.inf, count
+    unmixed = point
     while True:
         step = first_step * rule(count + 1)
         image, failed = areas.solve(point, step, _SPRING * _STIFFER**stiffenings * first_step)
+        if failed is not None and point is not unmixed:
+            point = unmixed
+            mixer.forget()
+            continue
         if failed is not None:
             monitor.note(f"the subproblem of block {failed} could not be solved")
             return "numerical_failure", best, count
@@ -74,7 +80,7 @@ def _iterate(
         error = max(found.primal_residual, found.dual_residual, found.complementarity, move)
         if error < least:
             best, least, improved = found, error, count
-        point = areas.within_bounds(mixer.next(point, image, weights))
+        point, unmixed = areas.within_bounds(mixer.next(point, image, weights)), image
         stop = monitor.iteration(
             count,
             options.max_iterations,
@@ -83,8 +89,10 @@ def _iterate(
             dual_residual=found.dual_residual,
             move=move,
         )
-        if error <= options.tol or stop:
-            return stop if stop and error > options.tol else "optimal", best, count
+        if error <= options.tol:
+            return "optimal", best, count
+        if stop is not None:
+            return stop, best, count
         if count - improved >= _PATIENCE:
             if stiffenings == _STIFFENINGS:
                 monitor.note(f"the residuals stopped falling at {least:.1e}")
