@@ -62,7 +62,7 @@ class File:
         self._spans = dict(self._sections())
 
     def _sections(self) -> Iterator[tuple[str, tuple[int, int]]]:
-        position, seen = 0, set()
+        position, seen = 0, set[str]()
         while opening := _OPENING.search(self._data, position):
             name = opening[1].decode()
             closing = re.compile(rb"\$End%s\b" % opening[1], re.IGNORECASE)

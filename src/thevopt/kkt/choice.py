@@ -65,7 +65,8 @@ def make_solver(matrix: TreeMatrix, options: Options, note: Note) -> KKTSolver:
     ports, allowance = _allowance(matrix)
     if allowance < _LEAST_ALLOWANCE:
         if ports:
-            note(f"KKT solver: Thevenin, as equivalents at {ports:,} ports or fewer are cheap")
+            most = "1 port" if ports == 1 else f"{ports:,} ports or fewer"
+            note(f"KKT solver: Thevenin, as equivalents at {most} are cheap")
         return direct()
     reason = f"equivalents at up to {ports:,} ports cost about {allowance:,} GMRES iterations"
     if missing := petsc.missing(comm):
