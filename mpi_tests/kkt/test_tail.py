@@ -73,6 +73,7 @@ def test_the_team_breaks_up_when_static_pivots_fail(comm, small_tails):
 def test_a_program_without_structure_needs_no_petsc(comm, monkeypatch, rows, words):
     """The optimum is built from a complementary pair of points. One equation is given twice."""
     monkeypatch.setattr(petsc, "missing", lambda comm: "petsc4py is not installed")
+    monkeypatch.setattr(sharing, "_COST_PER_TAIL_ENTRY", 50.0)
     rng, columns = np.random.default_rng(0), np.arange(15 * rows) // 5
     places = rng.integers(rows, size=len(columns)), columns
     matrix = scipy.sparse.csr_matrix((rng.normal(size=len(columns)), places))

@@ -14,11 +14,14 @@ from thevopt.arrays import Floats
 from thevopt.parallel.comm import Communicator
 
 #: Wider panels make BLAS no faster, and leave more to the rank that factors their top.
-PANEL = 128
+PANEL = 192
 #: The kernel's rule (native/kernel.c): a pivot below the first share of the terms that made it is
 #: replaced by the second, and one made of nothing by the third number.
 _LOST_PIVOT, _REPAIRED_PIVOT, _EMPTY_PIVOT = 1e-15, 1e-14, 1e-8
 _SMALLEST_PIVOT = 1e-150
+#: BLAS multiplies by a triangle's inverse four times faster than it solves with the triangle. Up to
+#: this condition number, in Skeel's sense, that loses few digits.
+_WELL_CONDITIONED = 1e3
 
 
 class DenseFactor:
@@ -54,7 +57,8 @@ class DenseFactor:
             earlier = self._collected(rows[own, done])
             magnitudes = np.einsum("ij,ij->i", earlier, earlier)
             earlier *= signs[done]
-            columns = rows[own.start :, panel] - rows[own.start :, done] @ earlier.T
+            columns = rows[own.start :, done] @ earlier.T
+            np.subtract(rows[own.start :, panel], columns, out=columns)
             top = self._collected(columns[: self._depth])
             # One rank decides, as processors that round differently may repair different pivots.
             if team.rank == 0:
@@ -65,8 +69,8 @@ class DenseFactor:
             np.fill_diagonal(top, np.abs(top.diagonal()))
             self._tops.append(top.T)
             if own.stop < len(rows):
-                below = blas.dtrsm(1.0, top.T, columns[self._depth :].T, trans_a=1, overwrite_b=1)
-                np.multiply(below.T, signs[panel], out=rows[own.stop :, panel])
+                below = _divided(columns[self._depth :], top)
+                np.multiply(below, signs[panel], out=rows[own.stop :, panel])
         return int(np.count_nonzero(signs[: self._size] < 0)), repaired
 
     def solve(self, side: Floats) -> Floats:
@@ -103,6 +107,15 @@ class DenseFactor:
         hands = self._team.allgather_array(hand)
         rows = np.ascontiguousarray(hands.swapaxes(0, 1))
         return rows.reshape(self._depth * self._team.size, *hand.shape[1:])
+
+
+def _divided(rows: Floats, top: Floats) -> Floats:
+    """Return `rows inv(top)'` for a lower triangle. `rows` is overwritten."""
+    top = np.tril(top)
+    inverse, _ = lapack.dtrtri(top.T)
+    if (np.abs(inverse.T) @ np.abs(top).sum(axis=1)).max() < _WELL_CONDITIONED:
+        return blas.dtrmm(1.0, inverse, rows.T, trans_a=1, overwrite_b=1).T
+    return blas.dtrsm(1.0, top.T, rows.T, trans_a=1, overwrite_b=1).T
 
 
 def _factor_top(top: Floats, wanted: Floats, magnitudes: Floats, convex: bool) -> int:

@@ -16,12 +16,12 @@ from thevopt.problem.tree import Tree
 _LEAST_FLOPS = 1.5e10
 #: There a second rank is enough. With ports or pivoting MUMPS starts 2 to 3 times behind.
 _LEAST_RANKS_IF_DEFINITE, _LEAST_RANKS = 2, 4
-#: Forming, dealing and collecting one entry of a shared tail, in multiply-adds.
-_COST_PER_TAIL_ENTRY = 80.0
+#: Forming, dealing and collecting one entry of a shared tail, in the kernel's multiply-adds.
+_COST_PER_TAIL_ENTRY = 650.0
 #: A tail is stored as a dense matrix, so its first column must be at least this full.
 _LEAST_DENSITY = 0.5
-#: Stopping at a tail slows the kernel by about this share of the whole factorisation.
-_LEAST_SAVING = 0.1
+#: The estimate is rough, so sharing must promise this share of the whole factorisation.
+_LEAST_SAVING = 0.05
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class TeamSolver(TheveninSolver):
             helpers = sum(len(team.ranks) - 1 for team in teams)
             return f"MUMPS shares the largest factorisations with idle ranks: {helpers}"
         if tree.depths == 1 and tree.comm.size > 1:
-            return "one block, on rank 0 alone: its factor has no dense part that is worth sharing"
+            return "one block, on rank 0 alone: sharing a factor of this size would be slower"
         return None
 
     def strengthen(self) -> str | None:

@@ -144,7 +144,7 @@ def separated_halves(graph: Graph) -> Integers:
 
     def pieces(kept: int) -> tuple[Integers, Floats]:
         labels = components(graph.vertices, tails[latest < kept], heads[latest < kept])
-        return labels, np.bincount(labels, weights * (turns < kept))
+        return labels, np.bincount(labels, weights * (turns < kept)).astype(np.float64)
 
     def too_large(kept: int) -> bool:
         return bool(pieces(kept)[1].max() > _LARGER_HALF * weights.sum())
