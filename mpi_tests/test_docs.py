@@ -13,6 +13,8 @@ from scipy.optimize import minimize
 from mpi_tests.harness.command import CHECKOUT
 from thevopt.cli.main import parse
 from thevopt.models.scenario_example import write_example
+from thevopt.parallel import petsc
+from thevopt.parallel.comm import Communicator
 
 PAGES = [
     CHECKOUT / "README.md",
@@ -112,4 +114,6 @@ def run_line(line, call):
     if parse(words[1:]).petsc or words[1] in SLOW_COMMANDS:
         return
     finished = call(*words[1:])
+    if "needs PETSc" in finished.stderr and petsc.missing(Communicator()):
+        return
     assert finished.returncode == 0, f"{line}\n{finished.stderr}"
