@@ -78,8 +78,12 @@ class Model:
         """Return the mixture of the blocks' answers that proves a proposal's value."""
         raise NotImplementedError
 
+    def excludes_all(self) -> bool:
+        """Tell whether the cuts leave no point, however large the box."""
+        return self.solve(None).outcome == "empty"
+
     def refutation(self) -> tuple[Floats, list[Floats]]:
-        """Show that the cuts exclude every point, which spoils the model.
+        """Show that the cuts exclude every point, which may spoil the model.
 
         Return the hub's part of a ray, and for each round the share of each block's ray.
         """
@@ -283,15 +287,27 @@ class PriceModel(Model):
     def opposite(self, proposal: Proposal) -> Floats:
         return self._mixture(proposal.columns)
 
+    def excludes_all(self) -> bool:
+        """The LP cannot tell: until the answers mix into a point, it is infeasible as well."""
+        return self._steepest()[0] < -_GIVE
+
     def refutation(self) -> tuple[Floats, list[Floats]]:
-        """Find the steepest direction in the unit cube that no bound stops."""
-        lp = self._highs.getLp()
-        for lower, upper, reach, change in (
-            (lp.col_lower_, lp.col_upper_, 1.0, self._highs.changeColsBounds),
-            (lp.row_lower_, lp.row_upper_, np.inf, self._highs.changeRowsBounds),
-        ):
-            sides = np.where(np.isinf(lower), -reach, 0.0), np.where(np.isinf(upper), reach, 0.0)
-            change(len(lower), np.arange(len(lower)), *sides)
-        run(self._highs)
-        columns = np.array(self._highs.getSolution().col_value)
+        columns = self._steepest()[1]
         return columns[: self._hub.variables], self._shares(columns)
+
+    def _steepest(self) -> tuple[float, Floats]:
+        """Return the slope and the steepest direction in the unit cube that no bound stops."""
+        lp = self._highs.getLp()
+        upper = np.array(lp.col_upper_)
+        upper[self._market] = 0.0
+        lp.col_lower_, lp.col_upper_ = _cone(lp.col_lower_, upper, 1.0)
+        lp.row_lower_, lp.row_upper_ = _cone(lp.row_lower_, lp.row_upper_, np.inf)
+        lp.offset_ = 0.0
+        highs = load(self._hub)
+        highs.passModel(lp)
+        run(highs)
+        return highs.getObjectiveValue(), np.array(highs.getSolution().col_value)
+
+
+def _cone(lower: Floats, upper: Floats, reach: float) -> Box:
+    return np.where(np.isinf(lower), -reach, 0.0), np.where(np.isinf(upper), reach, 0.0)

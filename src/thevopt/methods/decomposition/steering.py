@@ -85,7 +85,7 @@ class TrustRegion:
             proposal = self._model.solve(self._box())
             if proposal.outcome != "empty":
                 return proposal
-            if self.radius > 1e3 and self._model.solve(None).outcome == "empty":
+            if self.radius > 1e3 and self._model.excludes_all():
                 return proposal
             self.radius *= 4.0
         return Proposal("failed", self.centre)
