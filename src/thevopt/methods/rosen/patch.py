@@ -68,6 +68,7 @@ class Patch:
         self._single = np.zeros(len(lp.cost), bool)
         #: The rows' duals once the master's multipliers are counted: equation (7).
         self.duals = vertex.duals
+        self._transposed = lp.matrix.T
 
     def sides(self, rows: Integers | slice) -> tuple[Floats, Floats]:
         """Return how far some basic unknowns may fall and rise."""
@@ -136,7 +137,7 @@ class Patch:
         self._shift = self._response(error[:, None])[:, 0]
 
     def _reduced(self, duals: Floats) -> Floats:
-        return self.lp.cost - self.lp.matrix.T @ duals
+        return self.lp.cost - self._transposed @ duals
 
     def _response(self, columns: Floats) -> Floats:
         if self._factors is None or not columns.size:
