@@ -58,6 +58,7 @@ CASES: dict[str, Callable[[], thevopt.Problem]] = {
     "30 x 30 x 30": lambda: grid((30, 30, 30), False),
     "30 x 30 x 30, 900 ports": lambda: grid((30, 30, 30), True),
     "45 x 45 x 45": lambda: grid((45, 45, 45), False),
+    "60 x 60 x 60": lambda: grid((60, 60, 60), False),
     "master of 4,500 ports": lambda: slabs(30, 4),
 }
 

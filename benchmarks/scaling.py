@@ -127,7 +127,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--rounds", type=int, default=5, help="the median counts; default: 5")
+    parser.add_argument("--rounds", type=int, default=9, help="the median counts; default: 9")
     parser.add_argument("--smallest", type=int, default=200, help="scenarios; default: 200")
     parser.add_argument("--docs", type=Path, nargs="?", const=CHECKOUT / "docs", metavar="DIR")
     arguments = parser.parse_args()
