@@ -12,10 +12,10 @@ from thevopt.kkt.cliques import own_cliques
 from thevopt.parallel import petsc
 from thevopt.problem.tree import Tree
 
-#: From this many multiply-adds, MUMPS on one rank is as fast as the kernel on a definite block.
-_LEAST_FLOPS = 1.5e10
-#: There a second rank is enough. With ports or pivoting MUMPS starts 2 to 3 times behind.
-_LEAST_RANKS_IF_DEFINITE, _LEAST_RANKS = 2, 4
+#: From this many multiply-adds, MUMPS on 2 ranks is about level with the kernel on one.
+_LEAST_FLOPS = 5e10
+#: So it is given at least twice as many.
+_LEAST_RANKS = 4
 #: Forming, dealing and collecting one entry of a shared tail, in the kernel's multiply-adds.
 _COST_PER_TAIL_ENTRY = 650.0
 #: A tail is stored as a dense matrix, so its first column must be at least this full.
@@ -97,8 +97,6 @@ def _tail_team(plans: Mapping[int, Plan], ranks: int) -> Team | None:
 
 
 def _alone(tree: Tree, index: int, plan: Plan, forced: bool) -> Team:
-    signs, ports = plan.fields["signs"], tree.links[index].ports
-    easy = forced or (not ports and (signs > 0).all())
-    least = _LEAST_RANKS_IF_DEFINITE if easy else _LEAST_RANKS
-    depth = tree.batches[index].depth
-    return Team([tree.comm.rank], index, depth, len(signs), ports, plan.flops, least)
+    size, ports = len(plan.fields["signs"]), tree.links[index].ports
+    least = 2 if forced else _LEAST_RANKS
+    return Team([tree.comm.rank], index, tree.batches[index].depth, size, ports, plan.flops, least)
