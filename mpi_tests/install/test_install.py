@@ -96,7 +96,7 @@ def test_an_install_from_git_solves_on_the_systems_mpi(reference, bare, reposito
     assert bare.solves(row, "-n", 2)["ranks"] == 2
 
 
-def test_the_mpich_extra_runs_ranks_and_the_mpi_tests(reference, bare, wheel, repository):
+def test_the_mpich_extra_runs_ranks_and_the_mpi_tests(data, reference, bare, wheel, repository):
     row = reference("stormg2-27")
     bare.install(f"{wheel}[mpich]", "pytest", "pytest-timeout", "hypothesis")
     assert "MPICH" in bare.run("thevopt", "doctor").stdout
@@ -105,4 +105,6 @@ def test_the_mpich_extra_runs_ranks_and_the_mpi_tests(reference, bare, wheel, re
         words = [launcher, "--allow-run-as-root", "--oversubscribe", "-n", 2]
         refused = shell(*words, bare.folder / "bin/thevopt", "solve", *row.files, code=2)
         assert refused.stderr.count("so each would solve alone") == 1
-    bare.run("python", "-m", "pytest", "-q", *UNDER_MPICH, cwd=repository)
+    # The variable may hold a path that is relative to the checkout.
+    folder = {"THEVOPT_DATA": str(data)}
+    bare.run("python", "-m", "pytest", "-q", *UNDER_MPICH, cwd=repository, env=folder)
