@@ -137,7 +137,7 @@ def test_block_folder(tmp_path, trials):
         (folder / "index.json").write_text(json.dumps(index))
         return data
 
-    survive(trials, sorted(folder.iterdir()), damage, lambda: load([folder], trials > 1000))
+    survive(trials, sorted(folder.iterdir()), damage, lambda: load([folder], True))
 
 
 @pytest.mark.parametrize("trials", DEPTHS)

@@ -146,7 +146,8 @@ def _batch(archive: Mapping[str, Any], file: File) -> Batch:
 
     def values(name: str) -> Values:
         shared, table = (archive[f"{name}.{part}"].astype(float) for part in ("shared", "table"))
-        return Values(shared, integers(f"{name}.varying"), table)
+        varying = integers(f"{name}.varying")
+        return Values(shared, varying, table) if len(varying) else Values(shared)
 
     variables, constraints, blocks = json.loads(archive["names"].tobytes())
     names = blocks and dict(zip(map(tuple, file.paths.tolist()), blocks, strict=True))
