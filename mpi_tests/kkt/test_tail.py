@@ -14,7 +14,7 @@ from mpi_tests.problem.random_trees import random_tree
 from thevopt.factor import dense
 from thevopt.kkt import sharing
 from thevopt.kkt.matrix import TreeMatrix
-from thevopt.kkt.team_solver import TeamSolver
+from thevopt.kkt.thevenin import TheveninSolver
 from thevopt.models.linear import LinearProblem
 from thevopt.parallel import petsc
 
@@ -30,7 +30,7 @@ def test_solves_and_inertia(comm, small_tails):
     tails = []
     for seed in range(8):
         root = random_tree(seed, [], quadratic=seed % 2, largest=60, density=0.15)
-        solver = check_contract(lambda m: TeamSolver(m, "auto"), root, comm, seed, seed % 4 < 3)
+        solver = check_contract(lambda m: TheveninSolver(m, "auto"), root, comm, seed, seed % 4 < 3)
         tails += [team.tail for team in solver.teams]
     assert len(tails) > 4
     assert max(tails) > 3 * dense.PANEL
@@ -56,7 +56,7 @@ def test_the_team_breaks_up_when_static_pivots_fail(comm, small_tails):
     np.fill_diagonal(hessian, 1e-13)
     tree = thevopt.Problem(thevopt.Block(np.zeros(12), hessian=hessian))._distribute(comm)
     matrix = TreeMatrix(tree, pieces(tree))
-    solver, zeros = TeamSolver(matrix, "auto"), matrix.layout.zeros()
+    solver, zeros = TheveninSolver(matrix, "auto"), matrix.layout.zeros()
     assert solver.teams[0].tail
     solver.factor(zeros, convex=False)
     assert "MUMPS" in solver.strengthen()

@@ -11,7 +11,7 @@ from thevopt.kkt.analysis import Estimate
 from thevopt.kkt.matrix import TreeMatrix
 from thevopt.kkt.network import network_solver
 from thevopt.kkt.protocol import KKTSolver
-from thevopt.kkt.team_solver import TeamSolver
+from thevopt.kkt.thevenin import TheveninSolver
 from thevopt.parallel import petsc
 from thevopt.parallel.memory import require_memory
 from thevopt.problem.options import Options
@@ -41,7 +41,7 @@ def make_solver(matrix: TreeMatrix, options: Options, note: Note) -> KKTSolver:
         require_memory(comm, needs.bytes, needs.fixed_bytes, options.memory_limit)
 
     def direct() -> KKTSolver:
-        solver = TeamSolver(matrix, options.factor, admit)
+        solver = TheveninSolver(matrix, options.factor, admit)
         if solver.master is not None:
             note(f"MUMPS factors the master on all {comm.size} ranks")
         if sharing := solver.sharing():

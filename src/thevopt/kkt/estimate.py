@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from thevopt.kkt.analysis import Analysis, Estimate
 from thevopt.kkt.matrix import Piece, TreeMatrix, saddle_entries
-from thevopt.problem.batch import Batch
+from thevopt.problem.nonlinear import is_nonlinear
 from thevopt.problem.tree import Tree
 
 
 def estimate(tree: Tree) -> Estimate:
     """Estimate this rank's needs in an interior-point solve by the Thevenin solver. Collective."""
     pieces = [Piece(saddle_entries(*each)) for each in zip(tree.batches, tree.links, strict=True)]
-    linear = not tree.anywhere(lambda batch: type(batch) is not Batch)
     # The convex method has 10 vectors, which are longer by its slacks and bounds.
-    matrix = TreeMatrix(tree, pieces, vectors=12) if linear else TreeMatrix(tree, pieces)
+    matrix = (
+        TreeMatrix(tree, pieces) if is_nonlinear(tree) else TreeMatrix(tree, pieces, vectors=12)
+    )
     return Analysis(matrix).estimate()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -68,7 +69,9 @@ class TheveninSolver:
         self._groups: list[Communicator] = []
         self.teams = teams(tree, analysis.plans, factor)
         for team in self.teams:
-            if tree.comm.rank in team.ranks:
+            if team.tail:
+                self._share_tail(team, admit)
+            elif tree.comm.rank in team.ranks:
                 self._join(team)
         for index in sorted(analysis.plans.keys() - self._factors.keys()):
             part = matrix.parts[index]
@@ -149,8 +152,23 @@ class TheveninSolver:
             if len(blocks):
                 self._factors.pop(index).close()
                 self._place(index, np.union1d(self._moved[index], blocks))
+        if any(team.tail for team in self.teams):
+            self._helper, self.teams = None, []
         counted = "1 block" if count == 1 else f"{count} blocks"
         return f"static pivots have lost accuracy in {counted}, which MUMPS now factors"
+
+    def sharing(self) -> str | None:
+        """Say what the ranks without blocks do."""
+        tree, teams = self._matrix.tree, self.teams
+        if teams and teams[0].tail:
+            tail = f"{teams[0].tail:,} dense rows"
+            return f"one block, and all {tree.comm.size} ranks share the {tail} of its factor"
+        if teams:
+            helpers = sum(len(team.ranks) - 1 for team in teams)
+            return f"MUMPS shares the largest factorisations with idle ranks: {helpers}"
+        if tree.depths == 1 and tree.comm.size > 1:
+            return "one block, on rank 0 alone: sharing a factor of this size would be slower"
+        return None
 
     def close(self) -> None:
         helpers = [] if self._helper is None else [self._helper[1]]
@@ -160,6 +178,22 @@ class TheveninSolver:
             self.master.close()
         for group in self._groups:
             group.free()
+
+    def _share_tail(self, team: Team, admit: Callable[[Estimate], None] | None) -> None:
+        """Put all ranks to work on the dense tail of the only block."""
+        from thevopt.factor.tail import TailFactor, TailHelper, added_bytes
+
+        comm = self._matrix.comm
+        if admit is not None:
+            needs = self._analysis.estimate()
+            admit(replace(needs, bytes=needs.bytes + added_bytes(team.tail, comm)))
+        if comm.rank:
+            self._helper = 0, TailHelper(comm)
+            return
+        self._moved[0] = np.arange(0)
+        self._factors[0] = TailFactor(
+            self._matrix.parts[0], self._analysis.plans[0], team.tail, comm
+        )
 
     def _join(self, team: Team) -> None:
         from thevopt.factor.pivoted import Helper, MumpsFactor

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thevopt.arrays import Floats
+from thevopt.arrays import Floats, largest
 from thevopt.methods.convex.iterate import Iterate
 from thevopt.methods.convex.newton import Allowance
 from thevopt.native.vectors import weighted_dot
@@ -88,7 +88,7 @@ class Homogeneous(Iterate):
 
     def _solved(self, rhs: Floats) -> Floats:
         sections = self.form.layout.sections
-        local = [max(np.abs(rhs[s]).max(initial=0.0) for s in sections[k::2]) for k in (1, 0)]
+        local = [max(largest(rhs[s]) for s in sections[k::2]) for k in (1, 0)]
         primal, dual = self.form.tree.comm.allreduce(local, "max")
         ratio = self._means[0] / self._means[1]
         size = _ACCURACY * max(primal, dual * ratio, 1e-100)

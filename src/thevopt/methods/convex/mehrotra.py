@@ -8,7 +8,7 @@ from thevopt.methods.convex.iterate import Iterate
 from thevopt.methods.convex.newton import Allowance
 from thevopt.methods.convex.passes import Step, Trial
 
-#: More correctors save iterations, but no time: a direction costs a third of a factorisation.
+#: More correctors save iterations, but no time: each costs about as much as a factorisation.
 _CORRECTORS = 2
 #: Among many blocks a few always cut the predictor short, so it overstates the need to centre.
 _MOST_CENTRING = 0.2
@@ -38,8 +38,8 @@ _FRESH_FALL, _MOST_UPDATES = 100.0, 5
 class Mehrotra(Iterate):
     """The infeasible primal-dual method."""
 
-    #: Whether the last direction was worse than allowed, and whether it was useless.
-    _inexact = _failed = False
+    #: The last direction's error, as a multiple of what was allowed.
+    _excess = 0.0
     #: Mu at the last residual that was computed afresh, and the updates since.
     _fresh, _updates = np.inf, 0
 
@@ -64,20 +64,21 @@ class Mehrotra(Iterate):
     def _direction(self, wanted: Allowance) -> Step:
         """Find a direction. A useless one is tried again with the regularisation that it showed."""
         allowed, kkt = self._allowance(wanted), self.newton.kkt
+        failed = self._excess > _USELESS
         for attempt in range(_ATTEMPTS):
             # Pivoting can cost a hundred times more, so a direct solver gets a second iteration.
-            desperate = attempt == _ATTEMPTS - 1 and (self._failed or kkt.krylov_iterations)
+            desperate = attempt == _ATTEMPTS - 1 and (failed or kkt.krylov_iterations)
             if desperate and (change := kkt.strengthen()):
                 self._note(change)
             if attempt:
                 self.reassess()
             kkt.factor(self.passes.diagonal)
             step = self._predict_and_correct(wanted)
-            thorough = attempt > 0 or self._inexact or not self.form.pairs
+            thorough = attempt > 0 or self._excess > 1.0 or not self.form.pairs
             step, excess = self.newton.refine(step, allowed, thorough=thorough)
             if excess <= _USELESS or (not self.form.pairs and excess < np.inf):
                 break
-        self._inexact, self._failed = excess > 1.0, excess > _USELESS
+        self._excess = excess
         return step
 
     def _predict_and_correct(self, wanted: Allowance) -> Step:

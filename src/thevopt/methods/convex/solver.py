@@ -79,7 +79,7 @@ class ConvexSolver:
 
 
 class _Run:
-    """One solve: Iterate's method, and the homogeneous one if that stalls."""
+    """One solve: Mehrotra's method, and the homogeneous one if that stalls."""
 
     def __init__(self, solver: ConvexSolver, monitor: Monitor) -> None:
         self._form, self._kkt, self._monitor = solver.form, solver.kkt, monitor
